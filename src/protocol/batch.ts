@@ -1,0 +1,254 @@
+import { cachedAddress } from './address-cache';
+import { invalid } from './error';
+import {
+  available,
+  EVENT_KINDS,
+  type EventKind,
+  type IoamEvent,
+  type NodeData,
+  ONES_16,
+  ONES_24,
+  ONES_32,
+  ONES_56,
+  ONES_64,
+  type PacketSummary,
+  ROLES,
+  type Role,
+} from './event';
+import { RECORD, RECORD_FLAGS } from './record';
+import { formatTime, TIMESTAMP_FORMATS, timestampFraction, timestampSeconds } from './timestamp';
+import { readTraceHops } from './trace';
+import { FLOW_ID_FLAG, SEQUENCE_FLAG, TRACE_BITS } from './trace-type';
+import { hex } from './values';
+
+/** What a record cannot say by itself, because it depends on the kernel that wrote it. @internal */
+export interface RecordContext {
+  taiOffset: number;
+  dropReason(code: number): string;
+}
+
+let knownTraceType = 0;
+let knownTraceTypeText = hex(0, 6);
+
+function traceTypeText(traceType: number): string {
+  if (traceType !== knownTraceType) {
+    knownTraceType = traceType;
+    knownTraceTypeText = hex(traceType, 6);
+  }
+  return knownTraceTypeText;
+}
+
+/**
+ * A run of events, read in place. Each accessor takes an index below `length` and makes no object;
+ * `at` and iteration make plain events. The memory is reused: a batch is valid until the next is asked for.
+ */
+export class EventBatch implements Iterable<IoamEvent> {
+  /** @internal */ readonly bytes: Buffer;
+  /** @internal */ readonly view: DataView;
+  /** Where each record starts in `bytes`. @internal */ readonly offsets: Uint32Array;
+  /** @internal */ readonly context: RecordContext;
+  readonly length: number;
+  /** Events that were overwritten since the previous batch, because this reader fell a whole ring behind. */
+  readonly missed: number;
+
+  /** @internal */
+  constructor(bytes: Buffer, offsets: Uint32Array, context: RecordContext, missed = 0) {
+    this.bytes = bytes;
+    this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    this.offsets = offsets;
+    this.context = context;
+    this.length = offsets.length;
+    this.missed = missed;
+  }
+
+  kind(index: number): EventKind {
+    return EVENT_KINDS[this.u8(index, RECORD.kind)];
+  }
+
+  role(index: number): Role {
+    return ROLES[this.u8(index, RECORD.role)];
+  }
+
+  /** The event's time, as whole UTC seconds since 1970. */
+  seconds(index: number): number {
+    return this.u32(index, RECORD.seconds);
+  }
+
+  nanoseconds(index: number): number {
+    return this.u32(index, RECORD.nanoseconds);
+  }
+
+  namespace(index: number): number {
+    return this.u16(index, RECORD.namespace);
+  }
+
+  traceType(index: number): number {
+    return this.u32(index, RECORD.traceType) & ONES_24;
+  }
+
+  flowId(index: number): number | undefined {
+    return this.u8(index, RECORD.extFlags) & FLOW_ID_FLAG ? this.u32(index, RECORD.flowId) : undefined;
+  }
+
+  sequence(index: number): number | undefined {
+    return this.u8(index, RECORD.extFlags) & SEQUENCE_FLAG ? this.u32(index, RECORD.sequence) : undefined;
+  }
+
+  segments(index: number): number {
+    return this.u16(index, RECORD.segments);
+  }
+
+  src(index: number): string {
+    return cachedAddress(this.view, this.offsets[index] + RECORD.src);
+  }
+
+  dst(index: number): string {
+    return cachedAddress(this.view, this.offsets[index] + RECORD.dst);
+  }
+
+  protocol(index: number): number {
+    return this.u8(index, RECORD.protocol);
+  }
+
+  srcPort(index: number): number | undefined {
+    return this.hasPorts(index) ? this.u16(index, RECORD.srcPort) : undefined;
+  }
+
+  dstPort(index: number): number | undefined {
+    return this.hasPorts(index) ? this.u16(index, RECORD.dstPort) : undefined;
+  }
+
+  packetLength(index: number): number {
+    return this.u32(index, RECORD.length);
+  }
+
+  /** Like the three below, known whether or not the trace type asks for it. */
+  hopLimit(index: number): number {
+    return this.u8(index, RECORD.hopLimit);
+  }
+
+  nodeId(index: number): number | null {
+    return available(this.u32(index, RECORD.nodeId) & ONES_24, ONES_24);
+  }
+
+  ingressId(index: number): number | null {
+    return available(this.u16(index, RECORD.ingressId), ONES_16);
+  }
+
+  egressId(index: number): number | null {
+    return available(this.u16(index, RECORD.egressId), ONES_16);
+  }
+
+  /** The whole event as a plain object, which stays valid. */
+  at(index: number): IoamEvent {
+    if (!(index >= 0 && index < this.length))
+      throw invalid(`a batch of ${this.length} events has no index ${index}`);
+    const traceType = this.traceType(index);
+    const flowId = this.flowId(index);
+    const sequence = this.sequence(index);
+    // Built key by key, so that absent keys are absent and the others keep their order.
+    const event = {
+      kind: this.kind(index),
+      role: this.role(index),
+      time: formatTime(this.seconds(index), this.nanoseconds(index)),
+      namespace: this.namespace(index),
+      traceType: traceTypeText(traceType),
+    } as IoamEvent;
+    if (flowId !== undefined) event.flowId = flowId;
+    if (sequence !== undefined) event.sequence = sequence;
+    event.segments = this.segments(index);
+    event.packet = this.packet(index);
+    event.data = this.data(index, traceType);
+    if (event.kind === 'drop') event.reason = this.context.dropReason(this.u32(index, RECORD.reason));
+    if (event.kind === 'trace') event.hops = readTraceHops(this.traceOption(index));
+    return event;
+  }
+
+  *[Symbol.iterator](): Iterator<IoamEvent> {
+    for (let index = 0; index < this.length; index++) yield this.at(index);
+  }
+
+  /** The option of a `trace` event, from its Namespace-ID on. @internal */
+  traceOption(index: number): Buffer {
+    const start = this.offsets[index] + RECORD.tail + this.u16(index, RECORD.snapshotLength);
+    return this.bytes.subarray(start, start + this.u16(index, RECORD.traceLength));
+  }
+
+  private packet(index: number): PacketSummary {
+    const src = this.src(index);
+    const dst = this.dst(index);
+    const protocol = this.protocol(index);
+    const length = this.packetLength(index);
+    if (!this.hasPorts(index)) return { src, dst, protocol, length };
+    return {
+      src,
+      dst,
+      protocol,
+      srcPort: this.u16(index, RECORD.srcPort),
+      dstPort: this.u16(index, RECORD.dstPort),
+      length,
+    };
+  }
+
+  private data(index: number, traceType: number): NodeData {
+    const flags = this.u8(index, RECORD.flags);
+    const format = TIMESTAMP_FORMATS[flags & RECORD_FLAGS.timestampFormat];
+    const data: NodeData = {};
+    if (traceType & (TRACE_BITS['node-id'] | TRACE_BITS['node-id-wide']))
+      data.hopLimit = this.hopLimit(index);
+    if (traceType & TRACE_BITS['node-id']) data.nodeId = this.nodeId(index);
+    if (traceType & TRACE_BITS.interfaces) {
+      data.ingressId = this.ingressId(index);
+      data.egressId = this.egressId(index);
+    }
+    if (traceType & TRACE_BITS['timestamp-seconds']) {
+      data.timestampSeconds = timestampSeconds(format, this.seconds(index), this.context.taiOffset);
+    }
+    if (traceType & TRACE_BITS['timestamp-fraction']) {
+      data.timestampFraction = timestampFraction(format, this.nanoseconds(index));
+    }
+    if (flags & RECORD_FLAGS.long) this.addLongData(data, index, traceType);
+    return data;
+  }
+
+  private addLongData(data: NodeData, index: number, traceType: number): void {
+    const word = (field: number): number | null => available(this.u32(index, field), ONES_32);
+    const wide = (field: number): bigint => this.view.getBigUint64(this.offsets[index] + field, true);
+    if (traceType & TRACE_BITS['transit-delay']) data.transitDelay = word(RECORD.transitDelay);
+    if (traceType & TRACE_BITS['namespace-data']) data.namespaceData = word(RECORD.namespaceData);
+    if (traceType & TRACE_BITS['queue-depth']) data.queueDepth = word(RECORD.queueDepth);
+    if (traceType & TRACE_BITS['node-id-wide']) data.nodeIdWide = available(wide(RECORD.nodeIdWide), ONES_56);
+    if (traceType & TRACE_BITS['interfaces-wide']) {
+      data.ingressIdWide = word(RECORD.ingressIdWide);
+      data.egressIdWide = word(RECORD.egressIdWide);
+    }
+    if (traceType & TRACE_BITS['namespace-data-wide']) {
+      data.namespaceDataWide = available(wide(RECORD.namespaceDataWide), ONES_64);
+    }
+    // Linux has no buffer pool shared between queues to report on.
+    if (traceType & TRACE_BITS['buffer-occupancy']) data.bufferOccupancy = null;
+    if (traceType & TRACE_BITS.snapshot) {
+      const schemaId = this.u32(index, RECORD.schemaId);
+      const start = this.offsets[index] + RECORD.tail;
+      const end = start + this.u16(index, RECORD.snapshotLength);
+      data.snapshot =
+        schemaId === ONES_24 ? null : { schemaId, data: this.bytes.toString('hex', start, end) };
+    }
+  }
+
+  private hasPorts(index: number): boolean {
+    return (this.u8(index, RECORD.flags) & RECORD_FLAGS.hasPorts) !== 0;
+  }
+
+  private u8(index: number, field: number): number {
+    return this.view.getUint8(this.offsets[index] + field);
+  }
+
+  private u16(index: number, field: number): number {
+    return this.view.getUint16(this.offsets[index] + field, true);
+  }
+
+  private u32(index: number, field: number): number {
+    return this.view.getUint32(this.offsets[index] + field, true);
+  }
+}
