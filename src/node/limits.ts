@@ -1,0 +1,18 @@
+/** The size of every table. A test holds these to bpf/lib/layout.h. */
+export const LIMITS = Object.freeze({
+  interfaces: 256,
+  namespaces: 256,
+  schemas: 256,
+  schemaBytes: 1020,
+  routes: 16_384,
+  /** Routes that one packet is tried against: those of its prefix, and of the prefixes around it. */
+  routeChain: 32,
+  /** The N of K/N. */
+  frequency: 1_000_000,
+  /** Beyond it, the flows used least recently make room. */
+  flows: 131_072,
+  exportPorts: 16,
+  /** Collectors that the agent exports to. */
+  collectors: 16,
+  eventRateLimit: 1_000_000_000,
+});
