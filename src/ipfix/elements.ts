@@ -1,0 +1,111 @@
+/** The enterprise number that RFC 5612 sets aside for documentation. Operators can give their own. */
+export const DEFAULT_ENTERPRISE_NUMBER = 32_473;
+
+/** The IANA elements that ioamctl sends. */
+export const IANA = {
+  octetDeltaCount: 1,
+  packetDeltaCount: 2,
+  protocolIdentifier: 4,
+  sourceTransportPort: 7,
+  destinationTransportPort: 11,
+  sourceIPv6Address: 27,
+  destinationIPv6Address: 28,
+  exportedFlowRecordTotalCount: 42,
+  forwardingStatus: 89,
+  observationDomainId: 149,
+  flowStartSeconds: 150,
+  flowEndSeconds: 151,
+  ignoredPacketTotalCount: 164,
+  notSentFlowTotalCount: 166,
+  ipTTL: 192,
+  informationElementId: 303,
+  observationTimeNanoseconds: 325,
+  informationElementDataType: 339,
+  informationElementDescription: 340,
+  informationElementName: 341,
+  informationElementRangeBegin: 342,
+  informationElementRangeEnd: 343,
+  informationElementSemantics: 344,
+  informationElementUnits: 345,
+  privateEnterpriseNumber: 346,
+} as const;
+
+/** The codes of RFC 5610, 3.1 and 3.6. */
+export const DATA_TYPES = {
+  octetArray: 0,
+  unsigned8: 1,
+  unsigned16: 2,
+  unsigned32: 3,
+  unsigned64: 4,
+  string: 13,
+} as const;
+export const SEMANTICS = { default: 0, quantity: 1, totalCounter: 2, identifier: 4, flags: 5 } as const;
+
+export interface Element {
+  id: number;
+  type: keyof typeof DATA_TYPES;
+  semantics: keyof typeof SEMANTICS;
+  description: string;
+}
+
+function element(
+  id: number,
+  type: Element['type'],
+  semantics: Element['semantics'],
+  description: string,
+): Element {
+  return { id, type, semantics, description };
+}
+
+/** Our elements, under the enterprise number. An ID keeps its meaning for ever. */
+export const IOAM = {
+  ioamEventKind: element(1, 'unsigned8', 'identifier', '0 dex, 1 drop, 2 trace'),
+  ioamNodeRole: element(2, 'unsigned8', 'identifier', '0 encap, 1 transit, 2 decap'),
+  ioamNamespaceId: element(3, 'unsigned16', 'identifier', 'IOAM Namespace-ID'),
+  ioamTraceType: element(4, 'unsigned32', 'flags', 'IOAM-Trace-Type'),
+  ioamFlowId: element(5, 'unsigned32', 'identifier', 'DEX Flow ID'),
+  ioamSequenceNumber: element(6, 'unsigned32', 'identifier', 'DEX Sequence Number'),
+  ioamNodeId: element(7, 'unsigned32', 'identifier', 'Short node ID'),
+  ioamIngressId: element(8, 'unsigned16', 'identifier', 'Short ingress interface ID'),
+  ioamEgressId: element(9, 'unsigned16', 'identifier', 'Short egress interface ID'),
+  ioamTimestampSeconds: element(10, 'unsigned32', 'quantity', 'Seconds, in the format of the namespace'),
+  ioamTimestampFraction: element(11, 'unsigned32', 'quantity', 'Fraction, in the format of the namespace'),
+  ioamTransitDelay: element(12, 'unsigned32', 'quantity', 'Nanoseconds from ingress to egress'),
+  ioamNamespaceData: element(13, 'unsigned32', 'identifier', 'Short namespace data'),
+  ioamQueueDepth: element(14, 'unsigned32', 'quantity', 'Packets in the egress queues'),
+  ioamNodeIdWide: element(15, 'unsigned64', 'identifier', 'Wide node ID'),
+  ioamIngressIdWide: element(16, 'unsigned32', 'identifier', 'Wide ingress interface ID'),
+  ioamEgressIdWide: element(17, 'unsigned32', 'identifier', 'Wide egress interface ID'),
+  ioamNamespaceDataWide: element(18, 'unsigned64', 'identifier', 'Wide namespace data'),
+  ioamSchemaId: element(19, 'unsigned32', 'identifier', 'Schema ID of the opaque snapshot'),
+  ioamSnapshotData: element(20, 'octetArray', 'default', 'Data of the opaque snapshot'),
+  ioamDropReason: element(21, 'string', 'default', 'Why the kernel dropped the packet'),
+  ioamPreallocatedTraceData: element(22, 'octetArray', 'default', 'Trace option, from its Namespace-ID on'),
+  ioamEmittedTotalCount: element(23, 'unsigned64', 'totalCounter', 'Events that the node emitted'),
+  ioamLostTotalCount: element(24, 'unsigned64', 'totalCounter', 'Events lost to a full ring'),
+  ioamRateLimitedTotalCount: element(25, 'unsigned64', 'totalCounter', 'Events held back by the rate limit'),
+} as const;
+
+/** The University of Liege's number, under which the paper's exporter sends every field. */
+export const ULIEGE_ENTERPRISE_NUMBER = 10_383;
+
+/** The paper's elements, in the order of its templates. Three are little-endian, hence plain octets. */
+export const ULIEGE = {
+  namespaceId: element(0, 'unsigned16', 'identifier', 'IOAM Namespace-ID'),
+  hopLimit: element(1, 'unsigned8', 'quantity', 'Hop limit'),
+  nodeId: element(2, 'octetArray', 'default', 'Short node ID, little-endian'),
+  ingressId: element(3, 'unsigned16', 'identifier', 'Short ingress interface ID'),
+  egressId: element(4, 'unsigned16', 'identifier', 'Short egress interface ID'),
+  timestampSeconds: element(5, 'unsigned32', 'quantity', 'POSIX seconds'),
+  timestampFraction: element(6, 'unsigned32', 'quantity', 'Microseconds'),
+  namespaceData: element(7, 'unsigned32', 'identifier', 'Short namespace data'),
+  queueDepth: element(8, 'unsigned32', 'quantity', 'Queue depth'),
+  nodeIdWide: element(9, 'octetArray', 'default', 'Wide node ID, little-endian'),
+  ingressIdWide: element(10, 'unsigned32', 'identifier', 'Wide ingress interface ID'),
+  egressIdWide: element(11, 'unsigned32', 'identifier', 'Wide egress interface ID'),
+  namespaceDataWide: element(12, 'unsigned64', 'identifier', 'Wide namespace data'),
+  schemaId: element(13, 'octetArray', 'default', 'Schema ID of the opaque snapshot, little-endian'),
+  snapshotData: element(14, 'octetArray', 'default', 'Data of the opaque snapshot'),
+  flowId: element(15, 'unsigned32', 'identifier', 'DEX Flow ID'),
+  sequenceNumber: element(16, 'unsigned32', 'identifier', 'DEX Sequence Number'),
+} as const;
