@@ -1,0 +1,68 @@
+import { IANA, IOAM } from '../elements';
+import { FIRST_TEMPLATE_ID, VARIABLE_LENGTH } from '../wire';
+import { type Field, makeTemplate, type Template } from './template';
+
+/** The optional groups of fields. Their sum is a record's shape, and each shape has one template. */
+export const SHAPE = {
+  ports: 1,
+  flowId: 2,
+  sequence: 4,
+  long: 8,
+  snapshot: 16,
+  drop: 32,
+  trace: 64,
+} as const;
+
+const ALWAYS: readonly Field[] = [
+  [IANA.sourceIPv6Address, 16],
+  [IANA.destinationIPv6Address, 16],
+  [IANA.observationTimeNanoseconds, 8],
+  [IANA.flowStartSeconds, 4],
+  [IANA.flowEndSeconds, 4],
+  [IANA.octetDeltaCount, 4],
+  [IANA.packetDeltaCount, 2],
+  [IANA.protocolIdentifier, 1],
+  [IOAM.ioamEventKind, 1],
+  [IOAM.ioamNodeRole, 1],
+  [IOAM.ioamTraceType, 3],
+  [IANA.ipTTL, 1],
+  [IOAM.ioamNodeId, 3],
+  [IOAM.ioamIngressId, 2],
+  [IOAM.ioamEgressId, 2],
+  [IOAM.ioamTimestampSeconds, 4],
+  [IOAM.ioamTimestampFraction, 4],
+  [IOAM.ioamNamespaceId, 2],
+];
+
+const GROUPS: Record<keyof typeof SHAPE, readonly Field[]> = {
+  ports: [
+    [IANA.sourceTransportPort, 2],
+    [IANA.destinationTransportPort, 2],
+  ],
+  flowId: [[IOAM.ioamFlowId, 4]],
+  sequence: [[IOAM.ioamSequenceNumber, 4]],
+  long: [
+    [IOAM.ioamTransitDelay, 4],
+    [IOAM.ioamNamespaceData, 4],
+    [IOAM.ioamQueueDepth, 4],
+    [IOAM.ioamNodeIdWide, 7],
+    [IOAM.ioamIngressIdWide, 4],
+    [IOAM.ioamEgressIdWide, 4],
+    [IOAM.ioamNamespaceDataWide, 8],
+  ],
+  snapshot: [
+    [IOAM.ioamSchemaId, 3],
+    [IOAM.ioamSnapshotData, VARIABLE_LENGTH],
+  ],
+  drop: [
+    [IANA.forwardingStatus, 1],
+    [IOAM.ioamDropReason, VARIABLE_LENGTH],
+  ],
+  trace: [[IOAM.ioamPreallocatedTraceData, VARIABLE_LENGTH]],
+};
+
+export function eventTemplate(shape: number, enterpriseNumber: number): Template {
+  const groups = (Object.keys(GROUPS) as (keyof typeof SHAPE)[]).filter((name) => shape & SHAPE[name]);
+  const fields = [...ALWAYS, ...groups.flatMap((name) => GROUPS[name])];
+  return makeTemplate(FIRST_TEMPLATE_ID + shape, fields, enterpriseNumber);
+}

@@ -1,0 +1,24 @@
+import type { EventBatch } from '../../protocol/batch';
+import type { RecordBlock } from './block';
+
+/** What an options record tells a collector. */
+export interface Statistics {
+  observationDomain: number;
+  nodeId: number | null;
+  emitted: number;
+  lost: number;
+  rateLimited: number;
+  sent: number;
+  notSent: number;
+}
+
+/** One way to spell events as IPFIX records. */
+export interface Format {
+  /** Whether every message carries its template. */
+  readonly repeatsTemplates: boolean;
+  /** Adds the records of one event to a block that is not full. False if the format cannot express it. */
+  encode(batch: EventBatch, index: number, block: RecordBlock): boolean;
+  /** Adds the records that describe the format's elements. */
+  describe?(block: RecordBlock): void;
+  report?(statistics: Statistics, block: RecordBlock): void;
+}

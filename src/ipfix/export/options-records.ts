@@ -1,0 +1,45 @@
+import { DATA_TYPES, IANA, IOAM, SEMANTICS } from '../elements';
+import { VARIABLE_LENGTH } from '../wire';
+import { type Filled, fieldsOf } from './block';
+import type { Statistics } from './format';
+import { makeTemplate, type Template } from './template';
+
+const STATISTICS_TEMPLATE_ID = 400;
+const TYPE_TEMPLATE_ID = 401;
+
+/** The RFC 5610 record of each of our elements. */
+export function typeRecords(enterpriseNumber: number): Filled[][] {
+  return Object.entries(IOAM).map(([name, { id, type, semantics, description }]) => [
+    [IANA.privateEnterpriseNumber, 4, enterpriseNumber],
+    [IANA.informationElementId, 2, id],
+    [IANA.informationElementDataType, 1, DATA_TYPES[type]],
+    [IANA.informationElementSemantics, 1, SEMANTICS[semantics]],
+    // No units and no range, but libfixbuf takes a record for a type record only if it has these.
+    [IANA.informationElementUnits, 2, 0],
+    [IANA.informationElementRangeBegin, 8, 0],
+    [IANA.informationElementRangeEnd, 8, 0],
+    [IANA.informationElementName, VARIABLE_LENGTH, Buffer.from(name)],
+    [IANA.informationElementDescription, VARIABLE_LENGTH, Buffer.from(description)],
+  ]);
+}
+
+export function typeTemplate(record: readonly Filled[], enterpriseNumber: number): Template {
+  return makeTemplate(TYPE_TEMPLATE_ID, fieldsOf(record), enterpriseNumber, 2);
+}
+
+export function statisticsRecord(statistics: Statistics): Filled[] {
+  return [
+    [IANA.observationDomainId, 4, statistics.observationDomain],
+    [IOAM.ioamNodeId, 3, statistics.nodeId],
+    [IOAM.ioamEmittedTotalCount, 8, statistics.emitted],
+    [IOAM.ioamLostTotalCount, 8, statistics.lost],
+    [IOAM.ioamRateLimitedTotalCount, 8, statistics.rateLimited],
+    [IANA.ignoredPacketTotalCount, 8, statistics.lost + statistics.rateLimited],
+    [IANA.exportedFlowRecordTotalCount, 8, statistics.sent],
+    [IANA.notSentFlowTotalCount, 8, statistics.notSent],
+  ];
+}
+
+export function statisticsTemplate(record: readonly Filled[], enterpriseNumber: number): Template {
+  return makeTemplate(STATISTICS_TEMPLATE_ID, fieldsOf(record), enterpriseNumber, 1);
+}
