@@ -17,8 +17,9 @@ const ALWAYS: readonly Field[] = [
   [IANA.sourceIPv6Address, 16],
   [IANA.destinationIPv6Address, 16],
   [IANA.observationTimeNanoseconds, 8],
-  [IANA.flowStartSeconds, 4],
-  [IANA.flowEndSeconds, 4],
+  // nfdump reads no smaller form of a time.
+  [IANA.flowStartMilliseconds, 8],
+  [IANA.flowEndMilliseconds, 8],
   [IANA.octetDeltaCount, 4],
   [IANA.packetDeltaCount, 2],
   [IANA.protocolIdentifier, 1],

@@ -59,24 +59,29 @@ function writeAlways(batch: EventBatch, from: number, out: DataView, to: number)
   const nanoseconds = record.getUint32(from + RECORD.nanoseconds, true);
   out.setUint32(to + 32, timestampSeconds('ntp', seconds, 0));
   out.setUint32(to + 36, timestampFraction('ntp', nanoseconds));
-  out.setUint32(to + 40, seconds);
-  out.setUint32(to + 44, seconds);
-  out.setInt32(to + 48, record.getInt32(from + RECORD.length, true));
-  out.setUint16(to + 52, record.getUint16(from + RECORD.segments, true));
-  out.setUint8(to + 54, record.getUint8(from + RECORD.protocol));
-  out.setUint8(to + 55, record.getUint8(from + RECORD.kind));
+  const milliseconds = seconds * 1000 + ((nanoseconds / 1e6) | 0);
+  const high = (milliseconds / 2 ** 32) | 0;
+  const low = milliseconds >>> 0;
+  out.setUint32(to + 40, high);
+  out.setUint32(to + 44, low);
+  out.setUint32(to + 48, high);
+  out.setUint32(to + 52, low);
+  out.setInt32(to + 56, record.getInt32(from + RECORD.length, true));
+  out.setUint16(to + 60, record.getUint16(from + RECORD.segments, true));
+  out.setUint8(to + 62, record.getUint8(from + RECORD.protocol));
+  out.setUint8(to + 63, record.getUint8(from + RECORD.kind));
   // A three-byte field is written as a word, and its neighbour then takes the first byte.
-  out.setInt32(to + 56, record.getInt32(from + RECORD.traceType, true));
-  out.setUint8(to + 56, record.getUint8(from + RECORD.role));
-  out.setInt32(to + 60, record.getInt32(from + RECORD.nodeId, true));
-  out.setUint8(to + 60, record.getUint8(from + RECORD.hopLimit));
-  out.setUint16(to + 64, record.getUint16(from + RECORD.ingressId, true));
-  out.setUint16(to + 66, record.getUint16(from + RECORD.egressId, true));
+  out.setInt32(to + 64, record.getInt32(from + RECORD.traceType, true));
+  out.setUint8(to + 64, record.getUint8(from + RECORD.role));
+  out.setInt32(to + 68, record.getInt32(from + RECORD.nodeId, true));
+  out.setUint8(to + 68, record.getUint8(from + RECORD.hopLimit));
+  out.setUint16(to + 72, record.getUint16(from + RECORD.ingressId, true));
+  out.setUint16(to + 74, record.getUint16(from + RECORD.egressId, true));
   const format = TIMESTAMP_FORMATS[record.getUint8(from + RECORD.flags) & RECORD_FLAGS.timestampFormat];
-  out.setUint32(to + 68, timestampSeconds(format, seconds, batch.context.taiOffset));
-  out.setUint32(to + 72, timestampFraction(format, nanoseconds));
-  out.setUint16(to + 76, record.getUint16(from + RECORD.namespace, true));
-  return to + 78;
+  out.setUint32(to + 76, timestampSeconds(format, seconds, batch.context.taiOffset));
+  out.setUint32(to + 80, timestampFraction(format, nanoseconds));
+  out.setUint16(to + 84, record.getUint16(from + RECORD.namespace, true));
+  return to + 86;
 }
 
 function writeUsualGroups(
