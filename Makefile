@@ -1,0 +1,80 @@
+# `make build` and `make test` install what is missing first, which needs root on a fresh machine.
+
+CLANG ?= clang
+BUILD_PACKAGES := build-essential python3 pkg-config clang llvm libbpf-dev libelf-dev
+LAB_PACKAGES := iproute2 ethtool nftables
+TEST_PACKAGES := clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
+	libfixbuf-tools nfdump prometheus nats-server chromium fonts-dejavu-core
+
+BPF_FLAGS := -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -Wall -Wextra -Wno-unused-parameter -Werror \
+	-fdebug-prefix-map=$(CURDIR)=. -idirafter /usr/include/$(shell uname -m)-linux-gnu
+BPF_HEADERS := $(wildcard bpf/lib/*.h)
+# Each hook is built twice: the probed objects are for kernels before 6.2.
+BPF_OBJECTS := $(addprefix dist/bpf/,tc.o tc-probed.o xdp.o xdp-probed.o drop-probed.o)
+C_SOURCES := $(wildcard bpf/*.c bpf/lib/*.h native/*.cc native/*.h)
+ADDON := build/Release/ioamctl.node
+BIN := node_modules/.bin
+
+# Installs those of the Debian packages that are missing. Elsewhere, install their equivalents by hand.
+define install
+	@if command -v dpkg-query >/dev/null; then \
+		missing=$$(for name in $(1); do \
+			dpkg-query -W -f '$${Status}' $$name 2>/dev/null | grep -q 'ok installed' || echo $$name; done); \
+		if [ -n "$$missing" ]; then \
+			[ "$$(id -u)" = 0 ] || { echo "Missing:" $$missing". Install them, or run make as root." >&2; exit 1; }; \
+			apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
+				apt-get install -y -qq --no-install-recommends $$missing; \
+		fi; \
+	fi
+endef
+
+.PHONY: build build-packages lab-packages test-packages bpf typescript test lint format demo clean
+.DELETE_ON_ERROR:
+
+build: bpf $(ADDON) typescript
+
+build-packages:
+	$(call install,$(BUILD_PACKAGES))
+
+lab-packages:
+	$(call install,$(LAB_PACKAGES))
+
+test-packages:
+	$(call install,$(LAB_PACKAGES) $(TEST_PACKAGES))
+
+node_modules/.package-lock.json: package-lock.json
+	npm ci --ignore-scripts
+
+bpf: $(BPF_OBJECTS)
+
+dist/bpf/%-probed.o: bpf/%.bpf.c $(BPF_HEADERS) | build-packages
+	@mkdir -p $(@D)
+	$(CLANG) $(BPF_FLAGS) -DPROBED_READS -c $< -o $@ && llvm-strip -g $@
+
+dist/bpf/%.o: bpf/%.bpf.c $(BPF_HEADERS) | build-packages
+	@mkdir -p $(@D)
+	$(CLANG) $(BPF_FLAGS) -c $< -o $@ && llvm-strip -g $@
+
+$(ADDON): binding.gyp $(wildcard native/*.cc native/*.h) | build-packages node_modules/.package-lock.json
+	node native/build.js --werror
+
+typescript: node_modules/.package-lock.json
+	$(BIN)/tsc
+	chmod +x dist/cli/main.js
+
+lint: build test-packages
+	$(BIN)/biome ci --error-on-warnings .
+	clang-format --dry-run --Werror $(C_SOURCES)
+
+format:
+	$(BIN)/biome check --write .
+	clang-format -i $(C_SOURCES)
+
+test: lint
+	$(BIN)/jest
+
+demo: build lab-packages
+	node dist/cli/main.js demo
+
+clean:
+	rm -rf build dist

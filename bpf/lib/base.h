@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// What every other header needs from the compiler and from libbpf.
+#pragma once
+
+#include <linux/bpf.h>
+#include <stdbool.h>
+
+#include <bpf/bpf_core_read.h>
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#include "layout.h"
+
+#define INLINE static inline __attribute__((always_inline, unused))
+
+// A global function, which the verifier checks once and not on each path that calls it. It must return a
+// scalar, and take every pointer argument as possibly null.
+#define SUBPROGRAM __attribute__((noinline))
+
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
+#define read_once(value) (*(volatile typeof(value) *)&(value))
+
+// Makes the compiler check and use a value in one register, so that the verifier keeps its bounds.
+#define opaque(value) asm volatile("" : "+r"(value))
+
+#define UNAVAILABLE 0xffffffffu
+#define SECOND 1000000000ull
+
+enum { LOOP_ON, LOOP_END };
+
+char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// A frame at a tc hook. frame_xdp.h offers the same functions, so that all logic is written once.
+#pragma once
+
+#include "kernel.h"
+#include "packet.h"
+
+typedef struct __sk_buff frame_t;
+
+INLINE __u32 frame_length(frame_t *frame) {
+  return frame->len;
+}
+
+INLINE bool frame_holds(frame_t *frame, __u32 length) {
+  return length <= frame->len;
+}
+
+INLINE struct net_device *frame_device(frame_t *frame) {
+  struct sk_buff *skb = (void *)frame;
+  return kernel_read(skb, dev);
+}
+
+// Null if the bytes are not all in the linear part.
+INLINE const void *frame_peek(frame_t *frame, __u64 offset, __u32 length) {
+  const void *start = (void *)(long)frame->data + offset;
+  opaque(start);
+  return start + length <= (void *)(long)frame->data_end ? start : NULL;
+}
+
+INLINE long frame_load(frame_t *frame, __u32 offset, void *to, __u32 length) {
+  return bpf_skb_load_bytes(frame, offset, to, length);
+}
+
+// Never a direct write: a program that has one copies every cloned packet, whether it writes to it or not.
+INLINE long frame_store(frame_t *frame, __u32 offset, const void *from, __u32 length) {
+  return bpf_skb_store_bytes(frame, offset, from, length, BPF_F_RECOMPUTE_CSUM);
+}
+
+// `frame_store` for a length known at compile time, within the headers that follow the link header.
+#define frame_write frame_store
+
+INLINE __u32 frame_segment_size(frame_t *frame) {
+  return frame->gso_size;
+}
+
+INLINE __u32 frame_segments(frame_t *frame) {
+  return frame->gso_segs;
+}
+
+INLINE bool frame_is_encapsulated(frame_t *frame) {
+  return BPF_CORE_READ_BITFIELD_PROBED((struct sk_buff *)frame, encapsulation);
+}
+
+// Adds or removes bytes at the start of the IPv6 packet. Unless it is a tunnel header that comes or goes, the
+// caller writes the IPv6 header again.
+INLINE long frame_resize(frame_t *frame, const struct packet *packet, int bytes, __u32 how) {
+  __u64 flags = how & RESIZE_SMALLER_SEGMENTS ? 0 : BPF_F_ADJ_ROOM_FIXED_GSO;
+  if (!(how & RESIZE_TUNNEL)) return bpf_skb_adjust_room(frame, bytes, BPF_ADJ_ROOM_NET, flags);
+  if (bytes > 0) flags |= BPF_F_ADJ_ROOM_ENCAP_L3_IPV6;
+  return bpf_skb_adjust_room(frame, bytes, BPF_ADJ_ROOM_MAC, flags);
+}
+
+// The helper refuses frames with a VLAN tag in their data, and some kinds of aggregate.
+INLINE bool frame_can_resize(frame_t *frame, const struct packet *packet) {
+  return frame_resize(frame, packet, 0, 0) == 0;
+}

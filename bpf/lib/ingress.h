@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// What a node does to a packet as it arrives, at tc or at XDP.
+#pragma once
+
+#include "arrival.h"
+#include "event.h"
+#include "path_mtu.h"
+#include "segments.h"
+#include "strip.h"
+#include "tunnel.h"
+
+enum arrival_verdict {
+  GO_ON,
+  // Only the kernel can take it from here: it is for this node, or `packet` no longer describes it.
+  TO_KERNEL,
+  DROP,
+};
+
+INLINE void report_journey_end(frame_t *frame, struct packet *packet) {
+  packet->role = ROLE_DECAP;
+  if (packet->flags & HAS_TRACE) report_trace(frame, packet);
+  if (packet->flags & HAS_DEX) report_dex(frame, packet);
+}
+
+// The event waits, in case the caller goes on to learn the egress interface.
+INLINE enum arrival_verdict end_tunnel(frame_t *frame, struct packet *packet) {
+  packet->role = ROLE_DECAP;
+  if (packet->flags & HAS_TRACE) report_trace(frame, packet);
+  enum unwrap_result result = unwrap(frame, packet);
+  if (result == UNWRAP_DROP) {
+    count(PACKETS_DROPPED_BY_ECN);
+    packet->reason = REASON_TUNNEL_ECN;
+    report_long(frame, packet, &packet->dex, KIND_DROP, 0);
+    return DROP;
+  }
+  packet->flags |= UNREPORTED;
+  if (result == UNWRAP_FAILED) return TO_KERNEL;
+  count(PACKETS_UNWRAPPED);
+  count(PACKETS_STRIPPED);
+  return is_extension(packet->ip.next_header) ? TO_KERNEL : GO_ON;
+}
+
+SUBPROGRAM int arrive_with_ioam(frame_t *frame, struct packet *packet) {
+  if (!packet) return TO_KERNEL;
+  if (packet->flags & (BAD_OPTION | MALFORMED)) count(PACKETS_MALFORMED);
+  if (packet->flags & MALFORMED) return TO_KERNEL;
+  packet->time = bpf_ktime_get_tai_ns();
+  packet->transit_delay = UNAVAILABLE;
+  packet->hop_limit = packet->ip.hop_limit ? packet->ip.hop_limit - 1 : 0;
+  __u32 longest = measure_segments(frame, packet);
+
+  bool local = !(packet->flags & SOURCE_ROUTED) && is_local(frame, &packet->ip.dst);
+  if (local && (packet->flags & (HAS_DEX | TUNNELLED)) == (HAS_DEX | TUNNELLED))
+    return end_tunnel(frame, packet);
+  if (!local) {
+    // The marking node would have learnt this too, unless the way back misses it.
+    __u32 mtu = path_mtu(&packet->ip.dst, longest, packet->time);
+    if (likely(longest <= mtu) || (packet->flags & (HAS_DEX | TUNNELLED)) != HAS_DEX) return GO_ON;
+    packet->flags &= ~HAS_TRACE;
+  }
+  report_journey_end(frame, packet);
+  // Other options stay for the kernel's own IOAM, and other namespaces are not ours to end.
+  if (packet->flags & HAS_DEX && knows_namespace(packet->dex.namespace_id)) strip(frame, packet, STRIP_DEX);
+  return TO_KERNEL;
+}
+
+// If UNREPORTED is set afterwards, the caller owes `report_dex`.
+INLINE enum arrival_verdict arrive(frame_t *frame, const struct interface *in, struct packet *packet) {
+  packet->ingress = in->ifindex;
+  if (in->flags & INTERFACE_EDGE) {
+    if (likely(!(packet->flags & (HAS_IOAM | HIDES_HEADERS)))) return GO_ON;
+    count(PACKETS_FROM_OUTSIDE);
+    if (packet->flags & (BAD_OPTION | MALFORMED)) count(PACKETS_MALFORMED);
+    return clear_for_edge(frame, packet) ? TO_KERNEL : DROP;
+  }
+  if (packet->flags & HAS_IOAM) return arrive_with_ioam(frame, packet);
+  if (unlikely(is_too_big_message(packet))) {
+    if (learn_path_mtu(frame, packet) && is_local(frame, &packet->ip.dst)) relay_too_big(frame, packet);
+    return TO_KERNEL;
+  }
+  return GO_ON;
+}
+
+// The last step for a packet that goes up to the kernel.
+INLINE void hand_to_kernel(frame_t *frame, const struct config *config, struct packet *packet) {
+  if (packet->flags & UNREPORTED) {
+    packet->egress = 0;
+    report_dex(frame, packet);
+    packet->dex.sequence = 0;
+  }
+  if (!packet->time && config->times_all_arrivals) packet->time = bpf_ktime_get_tai_ns();
+  if (packet->time) remember_arrival(packet);
+}

@@ -1,0 +1,197 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// The kernel's own structures, as far as we read them. libbpf finds each field's real place at load time.
+#pragma once
+
+#include "base.h"
+
+#pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
+
+struct hlist_node {
+  struct hlist_node *next;
+};
+
+struct hlist_head {
+  struct hlist_node *first;
+};
+
+struct in6_addr {
+  union {
+    __u32 u6_addr32[4];
+  } in6_u;
+};
+
+struct rt6key {
+  struct in6_addr addr;
+  int plen;
+};
+
+struct fib6_nh {
+  struct fib_nh_common {
+    struct net_device *nhc_dev;
+  } nh_common;
+};
+
+struct fib6_info {
+  struct rt6key fib6_dst;
+  __u8 fib6_type;
+  void *nh;
+  struct fib6_nh fib6_nh[0];
+};
+
+struct fib6_node {
+  struct fib6_node *left;
+  struct fib6_node *right;
+  struct fib6_info *leaf;
+  __u16 fn_bit;
+  __u16 fn_flags;
+};
+
+struct fib6_table {
+  struct fib6_node tb6_root;
+};
+
+struct netns_ipv6 {
+  struct fib6_table *fib6_main_tbl;
+  struct fib6_table *fib6_local_tbl;
+};
+
+struct net {
+  struct hlist_head *dev_index_head;
+  struct netns_ipv6 ipv6;
+  __u64 net_cookie;
+};
+
+struct ptr_ring {
+  int producer;
+  int consumer_head;
+  int size;
+  void **queue;
+};
+
+struct qdisc_skb_head {
+  __u32 qlen;
+};
+
+struct Qdisc {
+  unsigned int flags;
+  struct qdisc_skb_head q;
+  long privdata[0];
+};
+
+struct netdev_queue {
+  struct Qdisc *qdisc;
+};
+
+struct net_device_ops {
+  void *ndo_xdp_xmit;
+};
+
+struct neighbour {
+  __u8 nud_state;
+  struct net_device *dev;
+  __u8 primary_key[0];
+};
+
+struct neigh_hash_table {
+  void *hash_buckets;  // before Linux 6.13
+  void *hash_heads;
+  unsigned int hash_shift;
+  __u32 hash_rnd[4];
+};
+
+struct neigh_table {
+  struct neigh_hash_table *nht;
+};
+
+struct neigh_parms {
+  struct neigh_table *tbl;
+};
+
+struct inet6_dev {
+  struct neigh_parms *nd_parms;
+};
+
+typedef struct {
+  struct net *net;
+} possible_net_t;
+
+struct net_device {
+  int ifindex;
+  unsigned int flags;
+  unsigned int mtu;
+  __u64 features;
+  __u32 xdp_features;  // since Linux 6.3
+  const unsigned char *dev_addr;
+  const struct net_device_ops *netdev_ops;
+  void *rx_handler;
+  struct inet6_dev *ip6_ptr;
+  struct Qdisc *qdisc;
+  struct netdev_queue *_tx;
+  unsigned int real_num_tx_queues;
+  struct hlist_node index_hlist;
+  possible_net_t nd_net;
+};
+
+struct skb_shared_info {
+  unsigned short gso_size;
+  unsigned short gso_segs;
+  unsigned int gso_type;
+};
+
+struct sk_buff {
+  struct net_device *dev;
+  char cb[48];
+  unsigned long _skb_refdst;
+  unsigned int len;
+  unsigned int data_len;
+  __u8 pkt_type : 3;
+  __u8 encapsulation : 1;
+  int skb_iif;
+  __be16 protocol;
+  __u16 network_header;
+  unsigned int tail;
+  unsigned int end;
+  unsigned char *head;
+};
+
+struct xdp_rxq_info {
+  struct net_device *dev;
+};
+
+struct xdp_buff {
+  struct xdp_rxq_info *rxq;
+};
+
+#pragma clang attribute pop
+
+// A probed read is a helper call. From Linux 6.2 on, a cast makes it a plain load, which is ten times faster.
+#ifdef PROBED_READS
+#define kernel_read(pointer, field) BPF_CORE_READ(pointer, field)
+#else
+extern void *bpf_rdonly_cast(const void *object, __u32 btf_id) __ksym;
+#define kernel_read(pointer, field) \
+  (((typeof(pointer))bpf_rdonly_cast(pointer, bpf_core_type_id_kernel(typeof(*(pointer)))))->field)
+#endif
+
+#define kernel_offset(type, field) bpf_core_field_offset(((type *)0)->field)
+
+INLINE struct skb_shared_info *shared_info(struct sk_buff *skb) {
+  return (void *)(BPF_CORE_READ(skb, head) + BPF_CORE_READ(skb, end));
+}
+
+enum { DEVICE_BUCKETS = 256, DEVICE_CHAIN_LIMIT = 16 };
+
+// The device of this index in the network namespace of `sibling`.
+INLINE struct net_device *find_device(struct net_device *sibling, __u32 ifindex) {
+  struct net *net = kernel_read(sibling, nd_net.net);
+  struct hlist_head *bucket =
+      (void *)kernel_read(net, dev_index_head) + ifindex % DEVICE_BUCKETS * sizeof(void *);
+  struct hlist_node *link = kernel_read(bucket, first);
+#pragma nounroll
+  for (int tries = 0; link && tries < DEVICE_CHAIN_LIMIT; tries++) {
+    struct net_device *device = (void *)link - kernel_offset(struct net_device, index_hlist);
+    if ((__u32)kernel_read(device, ifindex) == ifindex) return device;
+    link = kernel_read(link, next);
+  }
+  return NULL;
+}

@@ -1,0 +1,264 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Everything that user space reads or writes. test/node/layout.test.ts holds the TypeScript side to it.
+#pragma once
+
+#include <linux/types.h>
+
+enum limit {
+  MAX_CPUS = 1024,
+  MAX_INTERFACES = 256,
+  MAX_NAMESPACES = 256,
+  MAX_SCHEMAS = 256,
+  MAX_SCHEMA_BYTES = 1020,
+  MAX_ROUTES = 16384,
+  MAX_RANGES = 2 * MAX_ROUTES + 1,
+  MAX_ROUTE_CHAIN = 32,
+  MAX_FLOWS = 131072,
+  MAX_EXPORTS = 32,
+  MAX_COUNTERS = 64,
+  SLOT_BITS = 13,
+  DOCUMENT_CHUNK_BYTES = 16384,
+  MAX_DOCUMENT_CHUNKS = 1024,
+};
+
+// Counters outlive upgrades, so a new one goes at the end.
+enum counter {
+  EVENTS_EMITTED,
+  EVENTS_LOST,
+  EVENTS_RATE_LIMITED,
+  PACKETS_MARKED,
+  PACKETS_STRIPPED,
+  PACKETS_MALFORMED,
+  PACKETS_UNWRAPPED,
+  PACKETS_FROM_OUTSIDE,
+  PACKETS_BLANKED,
+  PACKETS_UNKNOWN_NAMESPACE,
+  PACKETS_TOO_BIG_SEEN,
+  PACKETS_ECN_MISMATCH,
+  PACKETS_DROPPED_AT_EDGE,
+  PACKETS_DROPPED_BY_ECN,
+  PACKETS_REDIRECTED,
+  SKIPPED_NOT_SAMPLED,
+  SKIPPED_ALREADY_MARKED,
+  SKIPPED_CONTROL,
+  SKIPPED_EXPORT,
+  SKIPPED_NO_ROOM,
+  SKIPPED_MALFORMED,
+  SKIPPED_HEADERS,
+  SKIPPED_OFFLOAD,
+  SKIPPED_VLAN,
+  SKIPPED_NO_TUNNEL_ROUTE,
+  SKIPPED_FLOW_TABLE,
+  SKIPPED_RESIZE_FAILED,
+};
+
+// In network order.
+struct address {
+  __u64 high;
+  __u64 low;
+};
+
+enum interface_flag {
+  INTERFACE_EDGE = 0x01,
+  INTERFACE_RAW_IP = 0x02,
+  INTERFACE_XDP = 0x04,
+  INTERFACE_FORWARDS = 0x08,
+  INTERFACE_VETH = 0x10,
+  // Frames may come from a local sender that left their checksums to be filled in.
+  INTERFACE_VIRTUAL = 0x20,
+  // The driver takes redirects only from CPUs that have a queue of their own.
+  INTERFACE_QUEUE_PER_CPU = 0x40,
+};
+
+struct interface {
+  __u32 ifindex;
+  __u32 id_wide;
+  __u16 id;
+  __u16 flags;
+  __u32 unused;
+};
+
+struct ioam_namespace {
+  __u32 id;
+  __u32 data;
+  __u64 data_wide;
+  __u32 schema_id;
+  __u32 snapshot_index;
+  __u32 snapshot_length;
+  __u32 timestamp_format;
+};
+
+struct snapshot {
+  __u8 data[MAX_SCHEMA_BYTES];
+  __u32 unused;
+};
+
+// Where IOAM exports go. The address :: stands for any.
+struct export_target {
+  struct address address;
+  __u32 port;
+  __u32 unused;
+};
+
+// User space picks a multiplier under which no two keys share a slot.
+struct perfect_hash {
+  __u32 multiplier;
+  __u32 unused;
+  __u8 slots[1 << SLOT_BITS];
+};
+
+// There are two banks of this and of each table. A change fills the idle one and then flips `generation`.
+struct config {
+  __u32 generation;
+  __u32 node_id;
+  __u64 node_id_wide;
+  // Left on a packet that the egress hook has dealt with.
+  __u64 token;
+  // A CPU takes `lease_events` from the rate limit at a time, worth `lease_ns`. 0 means no limit.
+  __u32 lease_events;
+  __u32 lease_ns;
+  __u32 range_count;
+  __u32 export_count;
+  // A route asks for the transit delay, so packets need a time before they are marked.
+  __u32 times_all_arrivals;
+  __u32 unused;
+  struct export_target exports[MAX_EXPORTS];
+  struct perfect_hash interface_hash;
+  struct interface interfaces[MAX_INTERFACES];
+  struct perfect_hash namespace_hash;
+  // One more than the limit would let in, for namespace 0.
+  struct ioam_namespace default_namespace;
+  struct ioam_namespace namespaces[MAX_NAMESPACES];
+};
+
+// The routes' prefixes cut the address space into ranges, kept in order. Integers are in host order.
+struct range {
+  __u64 start_high;
+  __u64 start_low;
+  // The first route to try. Like `route.next`, it is a key of the routes map, or all ones for none.
+  __u32 route;
+  __u32 unused;
+};
+
+enum route_mode { MODE_INLINE, MODE_ENCAP, MODE_AUTO };
+
+enum route_flag {
+  ROUTE_HAS_SELECTORS = 0x01,
+  ROUTE_HAS_PROTOCOL = 0x02,
+  ROUTE_HAS_FLOW_ID = 0x04,
+};
+
+struct route {
+  __u32 next;
+  __u32 sample_k;
+  __u32 sample_n;
+  __u32 trace_type;
+  __u32 flow_id;
+  __u32 ifindex;
+  __u16 namespace_id;
+  __u16 src_port;
+  __u16 dst_port;
+  __u8 protocol;
+  __u8 flags;
+  __u8 mode;
+  __u8 ext_flags;
+  __u8 option_type;
+  __u8 unused[5];
+  struct address from;
+  struct address from_mask;
+  struct address tunnel_src;
+  struct address tunnel_dst;
+  __u64 packets_seen;
+  __u64 unused_tail[2];
+};
+
+// Ports are in host order. A route with a fixed flow ID has one flow: the ID stands in `src.low`.
+struct flow_key {
+  struct address src;
+  struct address dst;
+  __u16 src_port;
+  __u16 dst_port;
+  __u8 protocol;
+  __u8 fixed_id;
+  __u16 namespace_id;
+};
+
+struct flow {
+  // Its low half is the next sequence number.
+  __u64 packets;
+  __u64 last_seen;
+  __u32 id;
+  __u32 unused;
+};
+
+struct cpu_state {
+  __u64 counters[MAX_COUNTERS];
+  __u32 event_credit;
+  __u32 credit_generation;
+};
+
+// What CPUs write in common. Each field has a cache line, since they are written at very different rates.
+struct shared_state {
+  __u32 next_flow_id;
+  __u32 unused_a[15];
+  __u64 rate_limit_due;
+  __u64 unused_b[7];
+  __u64 path_mtus_expire;
+};
+
+// User space's own record of what became of the events that it took from the rings.
+struct ledger {
+  __u64 exported;
+  __u64 dropped;
+};
+
+struct document_chunk {
+  __u8 text[DOCUMENT_CHUNK_BYTES];
+};
+
+enum event_kind { KIND_DEX, KIND_DROP, KIND_TRACE };
+enum event_role { ROLE_ENCAP, ROLE_TRANSIT, ROLE_DECAP };
+
+// The low two bits are the namespace's timestamp format.
+enum event_flag { EVENT_HAS_PORTS = 0x04, EVENT_LONG = 0x08 };
+
+// Beside the kernel's own drop reasons.
+enum own_reason { REASON_TUNNEL_ECN = 0x7fff0001 };
+
+struct event {
+  __u64 time;  // CLOCK_TAI
+  __u32 serial;
+  __u32 trace_type;  // with the extension flags in the top byte
+  __u32 flow_id;
+  __u32 sequence;
+  __u16 namespace_id;
+  __u8 kind;
+  __u8 role;
+  __u16 segments;
+  __u8 protocol;
+  __u8 hop_limit;
+  struct address src;
+  struct address dst;
+  __u16 src_port;
+  __u16 dst_port;
+  __u32 length;
+  __u32 node_id;  // with the event flags in the top byte
+  __u16 ingress_id;
+  __u16 egress_id;
+};
+
+struct long_event {
+  struct event event;
+  __u32 transit_delay;
+  __u32 queue_depth;
+  __u32 namespace_data;
+  __u32 reason;
+  __u64 node_id_wide;
+  __u64 namespace_data_wide;
+  __u32 ingress_id_wide;
+  __u32 egress_id_wide;
+  __u32 schema_id;
+  __u16 snapshot_length;
+  __u16 trace_length;
+  __u8 tail[];
+};

@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// The node's maps. All programs of a node share them.
+#pragma once
+
+#include "packet.h"
+
+// Sizes and not types, so that no map depends on the BTF of the release that made it.
+#define MAP(name, map_type, entries, key_type, value_type, flags) \
+  struct {                                                        \
+    __uint(type, BPF_MAP_TYPE_##map_type);                        \
+    __uint(max_entries, entries);                                 \
+    __uint(key_size, sizeof(key_type));                           \
+    __uint(value_size, sizeof(value_type));                       \
+    __uint(map_flags, flags);                                     \
+  } name SEC(".maps")
+
+struct path_mtu {
+  __u64 expires;
+  __u32 mtu;
+  __u32 unused;
+};
+
+struct arrival {
+  __u64 fingerprint;
+  __u64 time;
+};
+
+enum { ARRIVAL_SLOTS = 1024, NEIGHBOUR_SLOTS = 64, MAX_PATH_MTUS = 4096 };
+
+// Scratch of one CPU, which nothing else reads.
+struct cpu_memory {
+  struct work work;
+  struct arrival arrivals[ARRIVAL_SLOTS];
+  __u64 neighbours_checked[NEIGHBOUR_SLOTS];
+};
+
+MAP(generation, ARRAY, 1, __u32, __u32, 0);
+MAP(configs, ARRAY, 2, __u32, struct config, 0);
+MAP(ranges, ARRAY, 2 * MAX_RANGES, __u32, struct range, 0);
+MAP(routes, ARRAY, 2 * MAX_ROUTES, __u32, struct route, 0);
+MAP(snapshots, ARRAY, 2 * MAX_SCHEMAS, __u32, struct snapshot, 0);
+MAP(flows, LRU_HASH, MAX_FLOWS, struct flow_key, struct flow, 0);
+MAP(path_mtus, LRU_HASH, MAX_PATH_MTUS, struct address, struct path_mtu, 0);
+MAP(cpu_states, PERCPU_ARRAY, 1, __u32, struct cpu_state, 0);
+MAP(cpu_memories, PERCPU_ARRAY, 1, __u32, struct cpu_memory, 0);
+MAP(shared_state, ARRAY, 1, __u32, struct shared_state, 0);
+
+// For user space alone.
+MAP(document, HASH, 2 * MAX_DOCUMENT_CHUNKS, __u32, struct document_chunk, BPF_F_NO_PREALLOC);
+MAP(ledger, ARRAY, 1, __u32, struct ledger, 0);
+// Holds the loopback device. The kernel empties it when the network namespace ends.
+MAP(anchor, DEVMAP, 1, __u32, __u32, 0);
+
+struct ring {
+  __uint(type, BPF_MAP_TYPE_RINGBUF);
+  __uint(max_entries, 65536);  // user space sizes the real ones
+};
+
+// One ring for each CPU, so that none waits for another's lock.
+struct {
+  __uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+  __uint(max_entries, MAX_CPUS);
+  __uint(key_size, sizeof(__u32));
+  __array(values, struct ring);
+} rings SEC(".maps");
+
+INLINE void *entry(void *map, __u32 key) {
+  return bpf_map_lookup_elem(map, &key);
+}
+
+INLINE struct work *begin_work(void) {
+  struct cpu_memory *memory = entry(&cpu_memories, 0);
+  if (!memory) return NULL;
+  memory->work.packet = (struct packet){};
+  return &memory->work;
+}
+
+INLINE __u64 count_on(struct cpu_state *cpu, enum counter counter) {
+#ifdef INTERRUPTIBLE
+  return __sync_fetch_and_add(&cpu->counters[counter], 1);
+#else
+  return cpu->counters[counter]++;
+#endif
+}
+
+INLINE void count(enum counter counter) {
+  struct cpu_state *cpu = entry(&cpu_states, 0);
+  if (cpu && counter < MAX_COUNTERS) count_on(cpu, counter);
+}

@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Adds the DEX option to a chosen packet: in its own headers, or in those of a tunnel around it.
+//
+// Whatever can go wrong is checked before the packet changes, and before it takes a sequence number.
+#pragma once
+
+#include "arrival.h"
+#include "flow.h"
+#include "path_mtu.h"
+#include "segments.h"
+#include "strip.h"
+#include "tunnel.h"
+
+enum mark_result {
+  MARKED,
+  UNMARKED,
+  // XDP cannot mark this one, and the egress hook may.
+  LEFT_TO_KERNEL,
+};
+
+// Each hook has its own. It fills in `hop` for the outer header, and returns MARKED if the packet can go
+// there.
+INLINE enum mark_result route_tunnel(frame_t *frame, const struct packet *packet,
+                                     const struct ipv6_header *outer, struct next_hop *hop);
+
+// Whether the kernel can cut the packet's segments shorter.
+INLINE bool can_resegment(frame_t *frame);
+
+enum { MIN_SEGMENT_SIZE = 256 };
+
+INLINE enum mark_result skip(enum counter reason) {
+  count(reason);
+  return UNMARKED;
+}
+
+INLINE bool headers_allow(const struct packet *packet, bool tunnel) {
+  if (packet->flags & JUMBO) return false;
+  // RFC 2473 wants that limit carried outward, and 0 to forbid the tunnel.
+  if (tunnel) return !(packet->flags & ENCAP_LIMITED);
+  // Marked inline, someone else's tunnel would pass for one of ours, and be unwrapped.
+  if (packet->flow.protocol == IPV6 || packet->flags & (AUTHENTICATED | CROWDED)) return false;
+  return packet->hop_by_hop_length <= MAX_HEADER_LENGTH - sizeof(struct dex_header);
+}
+
+INLINE void build_option(struct ioam_option *option, const struct route *route, const struct dex *dex) {
+  __u8 flags = route->ext_flags;
+  bool both = flags == (EXT_FLOW_ID | EXT_SEQUENCE);
+  option->type = route->option_type;
+  option->length = both ? 18 : flags ? 14 : 10;
+  option->reserved = option->flags = 0;
+  option->ioam_type = IOAM_DEX;
+  option->namespace_id = bpf_htons(route->namespace_id);
+  option->ext_flags = flags;
+  option->trace_type = bpf_htonl(route->trace_type << 8);
+  option->optional[0] = bpf_htonl(flags & EXT_FLOW_ID ? dex->flow_id : dex->sequence);
+  option->optional[1] = both ? bpf_htonl(dex->sequence) : PADDING_OF_4;
+}
+
+INLINE void write_new_header(frame_t *frame, const struct packet *packet, struct marked_headers *headers) {
+  __u32 length = dex_header_length(headers->header.option.ext_flags);
+  headers->header.next_header = headers->ip.next_header;
+  headers->header.length = length / 8 - 1;
+  headers->header.padding = PADDING_OF_2;
+  headers->ip.next_header = HOP_BY_HOP;
+  if (length == sizeof(struct dex_header)) {
+    frame_write(frame, packet->link_length, headers, sizeof(*headers));
+  } else {
+    frame_write(frame, packet->link_length, headers, sizeof(*headers) - 8);
+  }
+}
+
+// After the sender's options and not before them, where our padding could join theirs into too long a run.
+SUBPROGRAM int append_option(frame_t *frame, const struct packet *packet,
+                             const struct marked_headers *headers) {
+  if (!packet || !headers) return 0;
+  __u32 start = packet->link_length + IPV6_LENGTH, theirs = packet->hop_by_hop_length;
+  __u32 ours = added_length(headers->header.option.ext_flags, true);
+  __u8 units = (theirs + ours) / 8 - 1;
+  __be32 padding = PADDING_OF_4;
+  frame_store(frame, packet->link_length, &headers->ip, IPV6_LENGTH);
+  move_bytes(frame, start + ours, theirs, -ours);
+  frame_store(frame, start + 1, &units, 1);
+  // An option of 16 bytes fills its block, and writes over this padding.
+  frame_store(frame, start + theirs + ours - sizeof(padding), &padding, sizeof(padding));
+  __u64 length = option_length(&headers->header.option);
+  opaque(length);
+  if (length == 0 || length > sizeof(struct ioam_option)) return 0;
+  return frame_store(frame, start + theirs, &headers->header.option, length);
+}
+
+// `work->hop` comes with the packet's own next hop, and leaves with the tunnel's if it got one.
+SUBPROGRAM int mark(frame_t *frame, struct work *work, __u32 route_key) {
+  const struct route *route = entry(&routes, route_key);
+  if (!work || !route) return UNMARKED;
+  struct packet *packet = &work->packet;
+  bool tunnel = route->mode == MODE_ENCAP || (route->mode == MODE_AUTO && packet->ingress);
+  if (packet->flags & (MALFORMED | BAD_OPTION)) return skip(SKIPPED_MALFORMED);
+  if (!headers_allow(packet, tunnel)) return skip(SKIPPED_HEADERS);
+  if (packet->link_length > ETHERNET_LENGTH) return skip(SKIPPED_VLAN);
+  __u32 longest = measure_segments(frame, packet);
+  if (!longest) return skip(SKIPPED_OFFLOAD);
+
+  struct marked_headers *headers = &work->headers;
+  struct next_hop *way = &work->marked_hop;
+  *way = work->hop;
+  __u32 added = added_length(route->ext_flags, !tunnel && packet->hop_by_hop_length), how = 0;
+  if (tunnel) {
+    build_outer_header(&headers->ip, packet, route);
+    enum mark_result routed = route_tunnel(frame, packet, &headers->ip, way);
+    if (routed != MARKED) return routed;
+    how = RESIZE_TUNNEL;
+  } else {
+    headers->ip = packet->ip;
+  }
+  add_to_payload(&headers->ip, added);
+  if (tunnel) added += IPV6_LENGTH;
+
+  time_departure(packet, route->trace_type);
+  __u32 mtu = path_mtu(&headers->ip.dst, way->mtu, packet->time), segment_size = frame_segment_size(frame);
+  if (total_length(&packet->ip) + added > IPV6_LENGTH + MAX_PAYLOAD) return skip(SKIPPED_NO_ROOM);
+  if (unlikely(longest + added > mtu)) {
+    if (packet->flow.protocol != TCP || longest > mtu) return skip(SKIPPED_NO_ROOM);
+#ifndef HAS_QDISCS
+    // GRO will join such segments, and the egress hook can cut them shorter. A sample would only fall behind
+    // its flow.
+    if (route->sample_k == route->sample_n) return LEFT_TO_KERNEL;
+#endif
+    if (segment_size < MIN_SEGMENT_SIZE || !can_resegment(frame)) return skip(SKIPPED_NO_ROOM);
+    how |= RESIZE_SMALLER_SEGMENTS;
+    packet->segments =
+        segments_of(total_length(&packet->ip), repeated_length(frame, packet), segment_size - added);
+  }
+
+  struct flow *flow = route->ext_flags ? find_flow(packet, route) : NULL;
+  if (route->ext_flags && !flow) return skip(SKIPPED_FLOW_TABLE);
+  if (frame_resize(frame, packet, added, how)) return skip(SKIPPED_RESIZE_FAILED);
+
+  packet->dex = (struct dex){.trace_type = route->trace_type | (__u32)route->ext_flags << 24,
+                             .namespace_id = route->namespace_id};
+  if (flow) number_packet(packet, flow, route->ext_flags);
+  build_option(&headers->header.option, route, &packet->dex);
+  if (tunnel || !packet->hop_by_hop_length) {
+    write_new_header(frame, packet, headers);
+  } else {
+    append_option(frame, packet, headers);
+  }
+
+  work->hop = *way;
+  packet->egress = way->ifindex;
+  packet->hop_limit = headers->ip.hop_limit;
+  packet->role = ROLE_ENCAP;
+  count(PACKETS_MARKED);
+  return MARKED;
+}

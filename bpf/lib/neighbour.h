@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Keeps neighbour discovery alive under XDP forwarding.
+//
+// The kernel probes a stale neighbour when it next sends to it, which it never does while XDP forwards
+// everything. So each next hop is looked at once a tick, and a stale one gets a packet by way of the kernel.
+#pragma once
+
+#include "kernel.h"
+#include "maps.h"
+#include "packet.h"
+
+enum { NEIGHBOUR_STALE = 0x04, NEIGHBOUR_CHAIN_LIMIT = 16 };
+
+// The kernel's ndisc_hashfn.
+INLINE __u32 neighbour_bucket(struct neigh_hash_table *table, __u64 device, const struct address *via) {
+  __u32 random[4] = {};
+  BPF_CORE_READ_INTO(&random, table, hash_rnd);
+  __u32 hash = ((__u32)via->high ^ (__u32)device ^ (__u32)(device >> 32)) * random[0] +
+               (__u32)(via->high >> 32) * random[1] + (__u32)via->low * random[2] +
+               (__u32)(via->low >> 32) * random[3];
+  return hash >> (32 - BPF_CORE_READ(table, hash_shift));
+}
+
+SUBPROGRAM int is_stale(frame_t *frame, const struct next_hop *hop) {
+  if (!hop) return false;
+  struct net_device *found = find_device(frame_device(frame), hop->ifindex), *device = NULL;
+  // Copied through a helper, the pointer becomes a number that may be hashed.
+  bpf_probe_read_kernel(&device, sizeof(device), &found);
+  struct neigh_hash_table *table = BPF_CORE_READ(device, ip6_ptr, nd_parms, tbl, nht);
+  bool linked_by_node = bpf_core_field_exists(table->hash_heads);
+  void **link = linked_by_node ? BPF_CORE_READ(table, hash_heads) : BPF_CORE_READ(table, hash_buckets);
+  link += neighbour_bucket(table, (__u64)device, &hop->via);
+
+#pragma nounroll
+  for (int tries = 0; tries < NEIGHBOUR_CHAIN_LIMIT; tries++) {
+    // Under either layout, the link to the next entry is the first thing in an entry.
+    if (bpf_probe_read_kernel(&link, sizeof(link), link) || !link) break;
+    struct neighbour *neighbour = (void *)link;
+    struct address key = {};
+    bpf_probe_read_kernel(&key, sizeof(key),
+                          (void *)neighbour + kernel_offset(struct neighbour, primary_key));
+    if (same_address(&key, &hop->via) && BPF_CORE_READ(neighbour, dev) == device) {
+      return BPF_CORE_READ(neighbour, nud_state) == NEIGHBOUR_STALE;
+    }
+  }
+  // Not found, on a kernel that keeps its table in some other way: a packet a tick keeps it probed.
+  return true;
+}
+
+INLINE bool needs_probe(frame_t *frame, const struct next_hop *hop) {
+  struct cpu_memory *memory = entry(&cpu_memories, 0);
+  if (!memory) return false;
+  __u64 hash = (hop->via.high + hop->via.low + hop->ifindex) * 0x9e3779b97f4a7c15;
+  hash = (hash ^ hash >> 32) * 0x9e3779b97f4a7c15;
+  __u64 *checked = &memory->neighbours_checked[hash / (-1ull / NEIGHBOUR_SLOTS + 1)],
+        stamp = hash + bpf_jiffies64();
+  if (likely(*checked == stamp)) return false;
+  *checked = stamp;
+  return is_stale(frame, hop);
+}

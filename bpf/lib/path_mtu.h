@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Learns from Packet Too Big messages where a marked packet does not fit further on.
+//
+// Without this, a sender would shrink its packets to the narrow link, and marking would again make them too
+// big for it, for ever.
+#pragma once
+
+#include "fib.h"
+#include "parse.h"
+
+enum { ICMP_PACKET_TOO_BIG = 2 };
+
+// RFC 8201 suggests as much before a larger packet is tried again.
+#define PATH_MTU_LIFETIME (600 * SECOND)
+
+struct icmp_header {
+  __u8 type;
+  __u8 code;
+  __u16 checksum;
+  __be32 mtu;
+};
+
+struct too_big {
+  struct icmp_header icmp;
+  struct ipv6_header quoted;
+  struct dex_header header;
+};
+
+INLINE bool is_too_big_message(const struct packet *packet) {
+  return packet->flow.protocol == ICMPV6 && icmp_type(packet) == ICMP_PACKET_TOO_BIG;
+}
+
+// `mtu`, or less if less was learnt for the destination.
+INLINE __u32 path_mtu(const struct address *dst, __u32 mtu, __u64 now) {
+  struct shared_state *shared = entry(&shared_state, 0);
+  if (likely(!shared || shared->path_mtus_expire < now)) return mtu;
+  struct path_mtu *learnt = bpf_map_lookup_elem(&path_mtus, dst);
+  return learnt && learnt->expires > now && learnt->mtu < mtu ? learnt->mtu : mtu;
+}
+
+SUBPROGRAM int learn_path_mtu(frame_t *frame, const struct packet *packet) {
+  struct too_big message;
+  struct shared_state *shared = entry(&shared_state, 0);
+  if (!packet || !shared || frame_load(frame, packet->transport_offset, &message, sizeof(message)))
+    return false;
+  if (message.quoted.next_header != HOP_BY_HOP || bpf_ntohl(message.icmp.mtu) < IPV6_MIN_MTU) return false;
+  __u64 now = bpf_ktime_get_tai_ns();
+  struct path_mtu learnt = {
+      .expires = now + PATH_MTU_LIFETIME,
+      .mtu = path_mtu(&message.quoted.dst, bpf_ntohl(message.icmp.mtu), now),
+  };
+  bpf_map_update_elem(&path_mtus, &message.quoted.dst, &learnt, BPF_ANY);
+  shared->path_mtus_expire = learnt.expires;
+  count(PACKETS_TOO_BIG_SEEN);
+  return message.header.next_header == IPV6 && own_header_length(&message.header);
+}
+
+INLINE __u16 fold_checksum(__u64 sum) {
+  sum = (sum & 0xffffffff) + (sum >> 32);
+  sum = (sum & 0xffff) + (sum >> 16);
+  sum = (sum & 0xffff) + (sum >> 16);
+  return sum + (sum >> 16);
+}
+
+// Turns a message about our tunnel into one about the packet inside, for that packet's sender (RFC
+// 2473, 8.2).
+SUBPROGRAM int relay_too_big(frame_t *frame, struct packet *packet) {
+  struct too_big old;
+  struct address sender;
+  if (!packet || packet->ip.next_header != ICMPV6 || packet->flags & MALFORMED) return 0;
+  if (frame_load(frame, packet->transport_offset, &old, sizeof(old))) return 0;
+  __u32 overhead = IPV6_LENGTH + own_header_length(&old.header), mtu = bpf_ntohl(old.icmp.mtu) - overhead;
+  if (total_length(&packet->ip) < IPV6_LENGTH + sizeof(old.icmp) + overhead + IPV6_LENGTH) return 0;
+  if (frame_load(frame, packet->transport_offset + sizeof(old.icmp) + overhead + 8, &sender, sizeof(sender)))
+    return 0;
+  if (!same_address(&old.quoted.src, &packet->ip.dst) || frame_resize(frame, packet, -overhead, 0)) return 0;
+
+  // The old checksum is among the bytes that go, so what is left of the sum is the new one's complement.
+  if (overhead == IPV6_LENGTH + dex_header_length(0))
+    old.header.option.optional[0] = old.header.option.optional[1] = 0;
+  struct icmp_header icmp = {.type = ICMP_PACKET_TOO_BIG,
+                             .mtu = bpf_htonl(mtu > IPV6_MIN_MTU ? mtu : IPV6_MIN_MTU)};
+  __u32 sum = bpf_csum_diff((void *)&old, sizeof(old), (void *)&icmp, sizeof(icmp), 0);
+  sum = bpf_csum_diff((void *)&packet->ip.src, sizeof(sender), (void *)&sender, sizeof(sender), sum);
+  icmp.checksum = ~fold_checksum((__u64)sum + (__u16)~bpf_htons(overhead));
+
+  packet->ip.src = packet->ip.dst;
+  packet->ip.dst = sender;
+  add_to_payload(&packet->ip, -overhead);
+  frame_store(frame, packet->link_length, &packet->ip, IPV6_LENGTH);
+  frame_store(frame, packet->transport_offset, &icmp, sizeof(icmp));
+  return 0;
+}

@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Whether XDP may forward a packet itself. Whenever there is doubt, the kernel gets it.
+#pragma once
+
+#include "config.h"
+#include "fib.h"
+#include "neighbour.h"
+#include "path_mtu.h"
+
+enum { XDP_TAKES_REDIRECTS = 1 << 2, FEATURE_GRO = 1 << 14, DEVICE_UP = 1, PRIVATE_ALIGNMENT = 32 };
+enum { TCP_CHECKSUM = 16, UDP_CHECKSUM = 6, MIN_FRAME_LENGTH = 60 };
+
+// Before Linux 6.3 no flag says so: a veth takes redirects if its peer polls, and then the peer has GRO on.
+INLINE bool peer_polls(struct net_device *veth) {
+  struct net_device *peer = NULL;
+  __u32 private = (bpf_core_type_size(struct net_device) + PRIVATE_ALIGNMENT - 1) & -PRIVATE_ALIGNMENT;
+  bpf_probe_read_kernel(&peer, sizeof(peer), (void *)veth + private);
+  return BPF_CORE_READ(peer, features) & FEATURE_GRO;
+}
+
+// A redirect to a device that is not ready fails without a trace, so ask each time.
+SUBPROGRAM int takes_redirects(frame_t *frame, __u32 ifindex, __u32 flags) {
+  struct net_device *device = find_device(frame_device(frame), ifindex);
+  if (!device) return false;
+  if (flags & INTERFACE_QUEUE_PER_CPU &&
+      bpf_get_smp_processor_id() >= kernel_read(device, real_num_tx_queues))
+    return false;
+  if (bpf_core_field_exists(device->xdp_features))
+    return (kernel_read(device, xdp_features) & XDP_TAKES_REDIRECTS) != 0;
+  return BPF_CORE_READ(device, netdev_ops, ndo_xdp_xmit) && (!(flags & INTERFACE_VETH) || peer_polls(device));
+}
+
+INLINE bool can_redirect(frame_t *frame, const struct interface *out, const struct next_hop *hop) {
+  return out->flags & INTERFACE_FORWARDS && takes_redirects(frame, out->ifindex, out->flags) &&
+         !needs_probe(frame, hop);
+}
+
+// A sender on this machine may leave the checksum to the last device, with the sum of the pseudo-header in
+// its place. Only the kernel's buffer remembers that. One finished packet in 65,536 looks the same.
+INLINE bool has_unfinished_checksum(frame_t *frame, const struct packet *packet) {
+  const struct flow_key *flow = &packet->flow;
+  if (!is_tcp_or_udp(flow->protocol)) return flow->protocol != ICMPV6;
+  if (packet->transport_offset > 0xff - TCP_CHECKSUM) return true;
+  const __u16 *checksum = frame_peek(
+      frame, (__u8)(packet->transport_offset + (flow->protocol == TCP ? TCP_CHECKSUM : UDP_CHECKSUM)), 2);
+  const __u32 *words = (const __u32 *)flow;
+  __u64 sum = bpf_htons(flow->protocol) +
+              bpf_htons(packet->link_length + total_length(&packet->ip) - packet->transport_offset);
+#pragma unroll
+  for (int index = 0; index < 8; index++) sum += words[index];
+  return !checksum || *checksum == fold_checksum(sum);
+}
+
+// Frames for another station, and those of a bridge port or a bond member, are not this interface's to route.
+INLINE bool is_for_router(frame_t *frame) {
+  struct net_device *device = frame_device(frame);
+  // The kernel keeps the address in a larger array, so reading it as the start of another type is safe.
+  struct in6_addr *own = (void *)kernel_read(device, dev_addr);
+  __u32 first = kernel_read(own, in6_u.u6_addr32[0]), second = kernel_read(own, in6_u.u6_addr32[1]);
+  const __u32 *mac = frame_peek(frame, 0, 8);
+  return mac && mac[0] == first && (__u16)mac[1] == (__u16)second && !kernel_read(device, rx_handler);
+}
+
+INLINE bool is_forwardable(frame_t *frame, const struct interface *in, const struct packet *packet) {
+  if (packet->link_length != ETHERNET_LENGTH || packet->ip.hop_limit <= 1) return false;
+  if (packet->flags & (MALFORMED | JUMBO | BAD_OPTION)) return false;
+  // Router Alert, traces and any other Hop-by-Hop option are the kernel's to act on.
+  if (packet->hop_by_hop_length && !(packet->flags & ONLY_DEX)) return false;
+  // Neither a frame in several buffers, nor one with bytes after the packet.
+  __u32 length = ETHERNET_LENGTH + total_length(&packet->ip), linear = linear_length(frame);
+  if (length != linear && !(length < linear && linear == MIN_FRAME_LENGTH)) return false;
+  // bpf_fib_lookup refuses link-local and multicast addresses, but not these: ::, ::1 and IPv4 in IPv6.
+  if (!packet->ip.src.high || !packet->ip.dst.high) return false;
+  return is_for_router(frame) && !(in->flags & INTERFACE_VIRTUAL && has_unfinished_checksum(frame, packet));
+}

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Decides which packets get marked: the route, what is never marked, and K of N.
+#pragma once
+
+#include "parse.h"
+
+#define NO_ROUTE 0xffffffffu
+
+enum { SEARCH_STEPS = 16, IPFIX_PORT = 4739, IPFIX_SECURE_PORT = 4740, IPFIX_VERSION = 10 };
+
+// The first route to try for a destination. A binary search, which beats the kernel's LPM trie at any size.
+SUBPROGRAM __u32 first_route(__u64 high, __u64 low, __u32 first, __u32 count) {
+#pragma nounroll
+  for (int step = 0; step < SEARCH_STEPS && count > 1; step++) {
+    __u32 half = count / 2;
+    const struct range *middle = entry(&ranges, first + half);
+    if (!middle) return NO_ROUTE;
+    if (middle->start_high < high || (middle->start_high == high && middle->start_low <= low)) first += half;
+    count -= half;
+  }
+  const struct range *found = entry(&ranges, first);
+  return found ? found->route : NO_ROUTE;
+}
+
+INLINE bool selects(const struct route *route, const struct packet *packet) {
+  const struct flow_key *flow = &packet->flow;
+  if (route->ifindex && route->ifindex != packet->egress) return false;
+  if (route->flags & ROUTE_HAS_PROTOCOL && route->protocol != flow->protocol) return false;
+  if (route->src_port && route->src_port != flow->src_port) return false;
+  if (route->dst_port && route->dst_port != flow->dst_port) return false;
+  return (packet->ip.src.high & route->from_mask.high) == route->from.high &&
+         (packet->ip.src.low & route->from_mask.low) == route->from.low;
+}
+
+SUBPROGRAM __u32 first_selecting(const struct packet *packet, __u32 key) {
+  if (!packet) return NO_ROUTE;
+#pragma nounroll
+  for (int tries = 0; tries < MAX_ROUTE_CHAIN; tries++) {
+    const struct route *route = entry(&routes, key);
+    if (!route) break;
+    if (selects(route, packet)) return key;
+    key = route->next;
+  }
+  return NO_ROUTE;
+}
+
+INLINE __u32 find_route(const struct config *config, const struct packet *packet) {
+  __u32 key = first_route(bpf_be64_to_cpu(packet->ip.dst.high), bpf_be64_to_cpu(packet->ip.dst.low),
+                          (config->generation & 1) * MAX_RANGES, config->range_count);
+  const struct route *route = entry(&routes, key);
+  return route && route->flags & ROUTE_HAS_SELECTORS ? first_selecting(packet, key) : key;
+}
+
+// Errors too: a marked "port unreachable" from a collector would cause the next export, and so on.
+INLINE bool is_control_message(__u8 type) {
+  return type < 128 || (type >= 130 && type <= 137) || (type >= 141 && type <= 143) ||
+         (type >= 148 && type <= 153);
+}
+
+INLINE bool is_control(const struct packet *packet) {
+  if (is_multicast_or_link_local(&packet->ip.dst) || is_multicast_or_link_local(&packet->ip.src)) return true;
+  return packet->flow.protocol == ICMPV6 && !(packet->flags & LATER_FRAGMENT) &&
+         is_control_message(icmp_type(packet));
+}
+
+// In both directions, or the collector's acknowledgements would cause exports.
+SUBPROGRAM int is_known_export(const struct flow_key *flow) {
+  const struct config *config = active_config();
+  if (!flow || !config) return false;
+#pragma nounroll
+  for (__u32 index = 0; index < MAX_EXPORTS && index < config->export_count; index++) {
+    const struct export_target *target = &config->exports[index];
+    if (target->port != flow->dst_port && target->port != flow->src_port) continue;
+    if (!(target->address.high | target->address.low)) return true;
+    if (same_address(&target->address, target->port == flow->dst_port ? &flow->dst : &flow->src)) return true;
+  }
+  return false;
+}
+
+// An IPFIX message starts with its version and its length, which over UDP is the datagram's.
+INLINE bool looks_like_ipfix(frame_t *frame, const struct packet *packet) {
+  __u32 offset = packet->transport_offset + 8;
+  __u16 length = bpf_ntohs(packet->second_word & 0xffff) - 8;
+  const __be32 *direct = offset <= 0xff ? frame_peek(frame, (__u8)offset, 4) : NULL;
+  __be32 start;
+  if (direct) {
+    start = *direct;
+  } else if (frame_load(frame, offset, &start, 4)) {
+    return false;
+  }
+  return start == bpf_htonl(IPFIX_VERSION << 16 | length);
+}
+
+INLINE bool is_export(frame_t *frame, const struct config *config, const struct packet *packet) {
+  const struct flow_key *flow = &packet->flow;
+  if (!(packet->flags & HAS_PORTS)) return false;
+  if (flow->dst_port == IPFIX_PORT || flow->dst_port == IPFIX_SECURE_PORT) return true;
+  if (flow->src_port == IPFIX_PORT || flow->src_port == IPFIX_SECURE_PORT) return true;
+  return (config->export_count && is_known_export(flow)) ||
+         (flow->protocol == UDP && looks_like_ipfix(frame, packet));
+}
+
+// One count for all CPUs, so that K of N is exact however the packets are spread.
+INLINE bool is_sampled(struct route *route) {
+  return route->sample_k == route->sample_n ||
+         __sync_fetch_and_add(&route->packets_seen, 1) % route->sample_n < route->sample_k;
+}
+
+// Whether a packet that has a route is to be marked. If not, the reason is counted.
+INLINE bool is_chosen(frame_t *frame, const struct config *config, const struct packet *packet,
+                      struct route *route) {
+  if (packet->flags & CARRIES_DEX) {
+    count(SKIPPED_ALREADY_MARKED);
+  } else if (is_control(packet)) {
+    count(SKIPPED_CONTROL);
+  } else if (is_export(frame, config, packet)) {
+    count(SKIPPED_EXPORT);
+  } else if (!is_sampled(route)) {
+    count(SKIPPED_NOT_SAMPLED);
+  } else {
+    return true;
+  }
+  return false;
+}
