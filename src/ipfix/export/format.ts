@@ -1,13 +1,16 @@
 import type { EventBatch } from '../../protocol/batch';
 import type { RecordBlock } from './block';
 
-/** What an options record tells a collector. */
-export interface Statistics {
-  observationDomain: number;
+export interface NodeCounts {
   nodeId: number | null;
   emitted: number;
   lost: number;
   rateLimited: number;
+}
+
+/** What an options record tells a collector. */
+export interface Statistics extends NodeCounts {
+  observationDomain: number;
   sent: number;
   notSent: number;
 }

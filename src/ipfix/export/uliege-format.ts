@@ -7,8 +7,6 @@ import { type Filled, fieldsOf, type RecordBlock } from './block';
 import type { Format } from './format';
 import { makeTemplate, type Template } from './template';
 
-/** The paper's exporter puts every node in this observation domain. */
-export const ULIEGE_OBSERVATION_DOMAIN = 1;
 const FIRST_TEMPLATE_ID = 293;
 
 type Value = Filled[2] | undefined;

@@ -1,0 +1,34 @@
+/** One transport session. It ends when the controller that it was dialled with aborts. */
+export interface Connection {
+  /** Resolves once the kernel has every message. */
+  write(messages: readonly Buffer[]): Promise<void>;
+  /** Says goodbye, where the transport has a way to. */
+  end?(): Promise<void>;
+}
+
+/** A connection that fails aborts `life`, with the error as the reason. */
+export type Dial = (life: AbortController) => Promise<Connection>;
+
+/** Where messages go: a collector or a file. */
+export interface Target {
+  readonly name: string;
+  readonly transport: 'udp' | 'tcp' | 'tls' | 'file';
+  readonly messageLength: number;
+  /** The ways to reach it now, such as one for each address of a name. */
+  resolve(): Promise<Dial[]>;
+  /** Whether its name now means something else than what is open, as after log rotation. */
+  hasMoved?(): boolean;
+}
+
+/** A collector or a file. The counts are of events, since the agent took it on. */
+export interface DestinationStatus {
+  name: string;
+  state: 'connecting' | 'up' | 'down';
+  /** Why it is down. */
+  error?: string;
+  sent: number;
+  dropped: number;
+  queued: number;
+  messages: number;
+  bytes: number;
+}
