@@ -63,6 +63,8 @@ test.each([
   ['  id: 2\n', '\tid: 2\n', /:5: .*Tabs/],
   ['  id: 2\n', '  id: *two\n', /:5: Unresolved alias/],
   ['  id: 2\n', '  id: !!binary Ag==\n', /:5: node.id: Unresolved tag/],
+  ['version: 1', 'version:\u00a01', /:2: this line has a no-break space/],
+  ['version: 1', '// saved today\nversion: 1', /:2: .*a comment starts with #/],
   ['agent:', '---\nagent:', /:31: a second document/],
 ])('%j as %j is refused with its line and key', async (good, bad, message) => {
   await expect(read(EXAMPLE.replace(good, bad))).rejects.toMatchObject({
@@ -84,6 +86,8 @@ test.each<[string, () => string | Buffer, RegExp]>([
   ['Latin-1', () => Buffer.from(EXAMPLE, 'latin1'), /:23: .*save the file as UTF-8/],
   ['cut short', () => '{"version": 1, "routes": [', /:1: /],
   ['nested in brackets', () => '['.repeat(4e6), /nested more than 16/],
+  ['only closing brackets', () => ']'.repeat(4e6), /:1: Unexpected/],
+  ['one long value', () => `a: ${'9'.repeat(1e6)}`, /longer than 16384/],
   ['nested by dashes', () => '- '.repeat(2e6), /nested more than 16/],
   [
     'a huge mapping',

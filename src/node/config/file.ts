@@ -1,6 +1,6 @@
 import {
   Composer,
-  CST,
+  type CST,
   type Document,
   isAlias,
   isMap,
@@ -16,30 +16,21 @@ import {
 } from 'yaml';
 import { IoamError, type IoamErrorCode, invalid, type ValuePath } from '../../protocol/error';
 import { toJson } from '../../protocol/values';
-import { LIMITS } from '../limits';
+import { MAX_ALIASES, watchLimits } from './file-limits';
 import { readText } from './text';
 import type { Config } from './types';
-
-// Checked while parsing, which stops at once: the parser takes seconds and gigabytes over a large odd file.
-const MAX_DEPTH = 16;
-const MAX_KEYS = 64;
-/** Above the limit of any section, whose own message is the better one. */
-const MAX_ITEMS = 2 * LIMITS.routes;
-const MAX_ALIASES = 1000;
-const MAX_TOKENS = 128 * LIMITS.routes;
 
 function printable(text: string): string {
   return text.replace(/\p{Cc}/gu, '?').slice(0, 200);
 }
 
-function excessOf(stack: readonly CST.Token[]): string | undefined {
-  if (stack.length > MAX_DEPTH) return `this is nested more than ${MAX_DEPTH} levels deep`;
-  const top = stack.at(-1);
-  if (!CST.isCollection(top)) return undefined;
-  if (top.type === 'block-seq' || (top.type === 'flow-collection' && top.start.source === '[')) {
-    return top.items.length > MAX_ITEMS ? `this list has more than ${MAX_ITEMS} items` : undefined;
-  }
-  return top.items.length > MAX_KEYS ? `this mapping has more than ${MAX_KEYS} keys` : undefined;
+function adviceFor({ code, message }: YAMLError, excerpt: string): string {
+  if (code === 'DUPLICATE_KEY') return 'this key is given twice; remove one of the two';
+  if (excerpt.includes('\u00a0'))
+    return 'this line has a no-break space, as web pages do; type a plain space';
+  if (/^\s*(\/[/*]|```)/.test(excerpt))
+    return 'this line is not data, and a comment starts with #; remove it';
+  return `${printable(message)}, in "${printable(excerpt.trim())}"; check the indentation, and put values with brackets or colons in quotes`;
 }
 
 function pathText(path: ValuePath): string {
@@ -85,15 +76,14 @@ export class ConfigFile {
 
   private *tokens(): Generator<CST.Token> {
     const parser = new Parser(this.lines.addNewLine);
+    const excessAfter = watchLimits(parser);
     this.lines.addNewLine(0);
-    let tokens = 0;
-    let aliases = 0;
     for (const lexeme of new Lexer().lex(this.text)) {
-      yield* parser.next(lexeme);
-      let excess = excessOf(parser.stack);
-      if (parser.stack.at(-1)?.type === 'alias' && ++aliases > MAX_ALIASES)
-        excess = `the file has more than ${MAX_ALIASES} aliases`;
-      if (++tokens > MAX_TOKENS) excess = 'the file has more values than a node takes';
+      for (const token of parser.next(lexeme)) {
+        yield token;
+        if (token.type === 'error') return;
+      }
+      const excess = excessAfter(lexeme);
       if (excess)
         throw this.fault('LIMIT_EXCEEDED', parser.offset, `${excess}; check that it is the right file`);
     }
@@ -124,14 +114,16 @@ export class ConfigFile {
     return first as Document.Parsed;
   }
 
-  private syntaxError(document: Document.Parsed, { code, message, pos: [offset] }: YAMLError): IoamError {
+  private syntaxError(document: Document.Parsed, problem: YAMLError): IoamError {
+    const [offset] = problem.pos;
     const line = this.lines.lineStarts[this.lines.linePos(offset).line - 1];
     const excerpt = this.text.slice(Math.max(line, offset - 40), offset + 40).split('\n')[0];
-    const advice =
-      code === 'DUPLICATE_KEY'
-        ? 'this key is given twice; remove one of the two'
-        : `${printable(message)}, in "${printable(excerpt.trim())}"; check the indentation, and put values with brackets or colons in quotes`;
-    return this.fault('INVALID_ARGUMENT', offset, advice, pathAt(document.contents, offset));
+    return this.fault(
+      'INVALID_ARGUMENT',
+      offset,
+      adviceFor(problem, excerpt),
+      pathAt(document.contents, offset),
+    );
   }
 
   private resolveAliases(): unknown {
@@ -184,7 +176,8 @@ function entriesOf(node: unknown): { step: string | number; offset: number; node
 
 function pathAt(node: unknown, offset: number): ValuePath {
   const entry = entriesOf(node).findLast((candidate) => candidate.offset <= offset);
-  return entry ? [entry.step, ...pathAt(entry.node, offset)] : [];
+  // What a syntax error left of a key is no help.
+  return entry && /^\w+$/.test(String(entry.step)) ? [entry.step, ...pathAt(entry.node, offset)] : [];
 }
 
 /** YAML that reads back as the same configuration, in YAML 1.1 tools too. */
