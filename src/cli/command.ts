@@ -1,5 +1,7 @@
 import type { ArgumentsCamelCase, Argv, CommandModule } from 'yargs';
+import type { ChangeResult } from '../node/change';
 import type { IoamNode } from '../node/node';
+import { warn } from './output';
 
 export interface GlobalOptions {
   netns?: string;
@@ -45,4 +47,43 @@ export function stopSignal(): AbortSignal {
   const controller = new AbortController();
   for (const name of ['SIGINT', 'SIGTERM']) process.on(name, () => controller.abort());
   return controller.signal;
+}
+
+/** An option with a value. Values stay text until the API reads them, so that 64 bits survive. */
+export function valueOption(describe: string): { type: 'string'; requiresArg: true; describe: string } {
+  return { type: 'string', requiresArg: true, describe };
+}
+
+export function argument(describe: string): { type: 'string'; demandOption: true; describe: string } {
+  return { type: 'string', demandOption: true, describe };
+}
+
+/** A command that only holds others, such as `route`. */
+export function defineGroup(
+  name: string,
+  describe: string,
+  example: readonly [string, string],
+  commands: Command[],
+): Command {
+  return defineCommand({
+    usage: name,
+    describe,
+    examples: [example],
+    options: (yargs) =>
+      yargs.command(commands).demandCommand(1, `${name} needs a subcommand`).recommendCommands(),
+    run: async () => undefined,
+  });
+}
+
+/** Makes a change, which is silent unless there is something to warn of. */
+export async function changeNode(
+  args: GlobalOptions,
+  change: (node: IoamNode) => Promise<ChangeResult>,
+): Promise<void> {
+  for (const warning of (await withNode(args, change)).warnings) warn(warning);
+}
+
+/** The word "none" unsets a value, as `null` does in the API. */
+export function orNone(value: string | undefined): string | null | undefined {
+  return value === 'none' ? null : value;
 }

@@ -1,0 +1,40 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Change } from '../node/config/types';
+import { hex } from '../protocol/values';
+import { styled } from './output';
+
+const MARKS = { add: ['+', 'green'], change: ['~', 'yellow'], remove: ['-', 'red'] } as const;
+/** These are in the change's key already, but for an interface's ID. */
+const KEY_FIELDS = ['name', 'id', 'prefix', 'dev', 'from', 'protocol', 'sport', 'dport'];
+
+function valueText(value: unknown): string {
+  if (value === undefined) return '(unset)';
+  if (typeof value === 'bigint') return hex(value);
+  return typeof value === 'string' && !/^[\w:./-]+$/.test(value) ? JSON.stringify(value) : String(value);
+}
+
+function details({ action, section, before, after }: Change): string[] {
+  const [old, next] = [{ ...before }, { ...after }] as Record<string, unknown>[];
+  if (action === 'remove') return [];
+  if (action === 'add') {
+    return Object.keys(next)
+      .filter((key) => !KEY_FIELDS.includes(key) || (key === 'id' && section === 'interfaces'))
+      .map((key) => `${key} ${valueText(next[key])}`);
+  }
+  return Object.keys({ ...old, ...next })
+    .filter((key) => !isDeepStrictEqual(old[key], next[key]))
+    .map((key) => `${key} ${valueText(old[key])} -> ${valueText(next[key])}`);
+}
+
+/** One line a change, as in `~ route fd00::/64: freq 1/1 -> 1/100`. */
+export function changeLines(
+  changes: readonly Change[],
+  stream: NodeJS.WriteStream = process.stdout,
+): string[] {
+  return changes.map((change) => {
+    const [mark, colour] = MARKS[change.action];
+    const subject = change.section === 'node' ? 'node' : `${change.section.slice(0, -1)} ${change.key}`;
+    const line = [`${mark} ${subject}`, details(change).join(', ')].filter(Boolean).join(': ');
+    return styled(colour, line.replace(/\p{Cc}/gu, '?'), stream);
+  });
+}

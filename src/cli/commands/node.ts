@@ -1,0 +1,40 @@
+import { invalid } from '../../protocol/error';
+import { changeNode, defineCommand, defineGroup, orNone, valueOption } from '../command';
+
+const set = defineCommand({
+  usage: 'set',
+  describe: "Change the node's IDs or limits",
+  examples: [
+    ['node set --id 1', 'The ID that its events carry'],
+    ['node set --event-rate-limit 0', 'Report every marked packet, however many'],
+  ],
+  options: (yargs) =>
+    yargs.options({
+      id: valueOption('24-bit node ID, or "none" for the ioam6_id sysctl'),
+      'id-wide': valueOption('56-bit node ID, or "none" for the ioam6_id_wide sysctl'),
+      'event-rate-limit': valueOption('Events a second; 0 lifts the limit (default 100000)'),
+      'export-ports': valueOption(
+        'Ports besides 4739 and 4740 whose packets are never marked: 2055,9995 or "none"',
+      ),
+    }),
+  run: async (args) => {
+    const ports = orNone(args.exportPorts);
+    const options = {
+      id: orNone(args.id),
+      idWide: orNone(args.idWide),
+      eventRateLimit: args.eventRateLimit,
+      exportPorts: ports === null ? [] : ports?.toString().split(','),
+    };
+    if (Object.values(options).every((value) => value === undefined)) {
+      throw invalid('nothing to set; give --id, --id-wide, --event-rate-limit or --export-ports');
+    }
+    await changeNode(args, (node) => node.set(options));
+  },
+});
+
+export const nodeCommand = defineGroup(
+  'node',
+  "Set the node's IDs and limits",
+  ['node set --id 1', 'Give the node its ID'],
+  [set],
+);

@@ -1,0 +1,120 @@
+import { selectorsOf } from '../../node/config/route';
+import type { Mode, Route, RouteSelectors } from '../../node/config/types';
+import { TRACE_BITS } from '../../protocol/trace-type';
+import {
+  argument,
+  type Command,
+  changeNode,
+  defineCommand,
+  defineGroup,
+  jsonOption,
+  valueOption,
+  withNode,
+} from '../command';
+import { printState, table } from '../output';
+
+const prefix = argument('Destination prefix, such as 2001:db8::/64');
+
+const selectors = {
+  dev: valueOption('Only packets that leave by this interface'),
+  from: valueOption('Only packets from this prefix'),
+  protocol: valueOption('Only this protocol: tcp, udp, icmpv6, sctp or a number'),
+  sport: valueOption('Only this source port'),
+  dport: valueOption('Only this destination port'),
+};
+
+function selectorsIn({ dev, from, protocol, sport, dport }: RouteSelectors): RouteSelectors {
+  return { dev, from, protocol, sport, dport };
+}
+
+function putCommand(verb: 'add' | 'replace', describe: string): Command {
+  return defineCommand({
+    usage: `${verb} <prefix>`,
+    describe,
+    examples: [
+      [`route ${verb} 2001:db8:5::/64 --ns 123 --freq 1/100`, 'One packet in a hundred'],
+      [`route ${verb} ::/0 --ns 123 --mode encap --tundst 2001:db8::4`, 'In a tunnel to the far edge'],
+      [`route ${verb} ::/0 --ns 0 --dport 443 --trace-type node-id,queue-depth`, 'One service, two fields'],
+    ],
+    options: (yargs) =>
+      yargs.positional('prefix', prefix).options({
+        ns: { ...valueOption('IOAM namespace'), demandOption: true },
+        'trace-type': valueOption(
+          `A number (default 0xf00000), or any of ${Object.keys(TRACE_BITS).join(', ')}`,
+        ),
+        'ext-flags': valueOption('0x80 flow ID, 0x40 sequence number (default 0xc0)'),
+        freq: valueOption('K/N marks K of every N packets (default 1/1)'),
+        mode: valueOption("inline (default), encap, or auto: inline for the node's own packets only"),
+        tunsrc: valueOption("The tunnel's source (default: the kernel's choice for tundst)"),
+        tundst: valueOption("The tunnel's end, for encap and auto"),
+        'option-type': valueOption('0x11 (default) or 0x31'),
+        'flow-id': valueOption('One flow ID for all packets of the route'),
+        ...selectors,
+      }),
+    run: (args) => {
+      const { ns, traceType, extFlags, freq, tunsrc, tundst, optionType, flowId } = args;
+      const options = {
+        ns,
+        traceType,
+        extFlags,
+        freq,
+        mode: args.mode as Mode,
+        tunsrc,
+        tundst,
+        optionType,
+        flowId,
+        ...selectorsIn(args),
+      };
+      return changeNode(args, (node) => node.route[verb](args.prefix, options));
+    },
+  });
+}
+
+const del = defineCommand({
+  usage: 'del <prefix>',
+  describe: 'Stop marking packets for a prefix',
+  examples: [
+    ['route del 2001:db8:5::/64', 'Every route for the prefix'],
+    ['route del ::/0 --dport 443', 'Only those with this selector'],
+  ],
+  options: (yargs) => yargs.positional('prefix', prefix).options(selectors),
+  run: (args) => changeNode(args, (node) => node.route.del(args.prefix, selectorsIn(args))),
+});
+
+function render(routes: Route[]): string {
+  return table(
+    ['PREFIX', 'NS', 'FREQ', 'TRACE TYPE', 'EXT FLAGS', 'OPTION', 'MODE', 'TUNNEL', 'FLOW ID', 'ONLY'],
+    routes.map((route) => [
+      route.prefix,
+      route.ns,
+      route.freq,
+      route.traceType,
+      route.extFlags,
+      route.optionType,
+      route.mode,
+      route.tundst && `${route.tunsrc ?? 'auto'} > ${route.tundst}`,
+      route.flowId,
+      selectorsOf(route).join(' ') || null,
+    ]),
+  );
+}
+
+const show = defineCommand({
+  usage: 'show',
+  describe: 'List the routes',
+  examples: [['route show --json', 'For a script']],
+  options: (yargs) => yargs.options(jsonOption),
+  run: async (args) => printState(args, await withNode(args, (node) => node.route.show()), render),
+});
+
+export const routeCommand = defineGroup(
+  'route',
+  'Choose the packets to mark',
+  ['route add 2001:db8:5::/64 --ns 123', 'Mark every packet for a prefix'],
+  [
+    putCommand('add', 'Mark packets for a prefix as they leave by a core interface'),
+    putCommand('replace', 'Add a route, or change the one with this prefix and these selectors'),
+    del,
+    show,
+  ],
+);

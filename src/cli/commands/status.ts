@@ -1,0 +1,36 @@
+import type { Status } from '../../node/status';
+import { hex } from '../../protocol/values';
+import { defineCommand, jsonOption, withNode } from '../command';
+import { printState, styled, table } from '../output';
+
+function render(status: Status): string {
+  const limit = status.eventRateLimit ? `at most ${status.eventRateLimit} events a second` : 'no event limit';
+  const wide = status.idWide === null ? '' : ` (wide ${hex(status.idWide)})`;
+  const interfaces = table(
+    ['INTERFACE', 'ROLE', 'HOOK', 'ID', 'WIDE ID', 'STATE'],
+    status.interfaces.map(({ name, role, hook, id, idWide, state, method, xdpMode }) => [
+      name,
+      role,
+      hook,
+      id,
+      idWide,
+      method ? `${state} (${xdpMode ? `${xdpMode} XDP, ` : ''}${method})` : state,
+    ]),
+  );
+  return [
+    `node ${status.id ?? 'without an ID'}${wide}, ${limit}`,
+    `namespaces ${status.namespaces}, schemas ${status.schemas}, routes ${status.routes}, drop reasons ${status.dropReasons ? 'on' : 'off'}`,
+    '',
+    status.interfaces.length ? interfaces : 'No interface is attached; start with "ioamctl attach IFACE".',
+    ...(status.warnings.length ? [''] : []),
+    ...status.warnings.map((warning) => `${styled('yellow', 'warning:')} ${warning}`),
+  ].join('\n');
+}
+
+export const statusCommand = defineCommand({
+  usage: 'status',
+  describe: 'Show the node and its interfaces',
+  examples: [['status --netns r1', 'The node in the network namespace r1']],
+  options: (yargs) => yargs.options(jsonOption),
+  run: async (args) => printState(args, await withNode(args, (node) => node.status()), render),
+});

@@ -1,0 +1,30 @@
+export type { ChangeResult } from './node/change';
+export type {
+  AttachOptions,
+  Change,
+  Config,
+  ConfigInput,
+  Hook,
+  InterfaceConfig,
+  Mode,
+  Namespace,
+  NamespaceOptions,
+  NodeOptions,
+  NodeSettings,
+  Route,
+  RouteOptions,
+  RouteSelectors,
+  Schema,
+} from './node/config/types';
+export type { BatchOptions, EventOptions, EventStream } from './node/events/stream';
+export type { Flow } from './node/flows';
+export { IoamNode, type OpenOptions } from './node/node';
+export type { Namespaces, Routes, Schemas } from './node/sections';
+export type { Stats } from './node/stats';
+export type { InterfaceStatus, Status } from './node/status';
+export type { EventBatch } from './protocol/batch';
+export { IoamError, type IoamErrorCode, type ValuePath } from './protocol/error';
+export type { EventKind, IoamEvent, NodeData, PacketSummary, Role } from './protocol/event';
+export type { EventFilter } from './protocol/filter';
+export type { TimestampFormat } from './protocol/timestamp';
+export { type Integer, toJson } from './protocol/values';

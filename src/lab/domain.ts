@@ -1,0 +1,33 @@
+import { CONFIG_VERSION, type Hook } from '../node/config/types';
+import type { Lab } from './lab';
+
+export const LAB_NAMESPACE = 123;
+
+/**
+ * Makes the lab's routers an IOAM domain whose edges face the hosts. Router N has the ID N, and its interfaces
+ * 10N+1, 10N+2 and so on in the order of their links. No packet is marked until a route is added.
+ */
+export async function formDomain(lab: Lab, hook: Hook): Promise<void> {
+  const { hosts, routers } = lab.topology;
+  await Promise.all(
+    routers.map((router, index) =>
+      lab.node(router).apply({
+        version: CONFIG_VERSION,
+        node: { id: index + 1 },
+        namespaces: [{ id: LAB_NAMESPACE }],
+        interfaces: lab.ports
+          .filter(({ owner }) => owner === router)
+          .map(({ name, peer }, position) => ({
+            name,
+            hook,
+            edge: hosts.includes(peer),
+            id: 10 * (index + 1) + position + 1,
+          })),
+      }),
+    ),
+  );
+  if (hook !== 'xdp-forward') return;
+  // As with real network cards, hosts must send finished checksums and be able to take redirected frames.
+  for (const { owner, name } of lab.ports)
+    if (hosts.includes(owner)) lab.run(owner, `ethtool -K ${name} tx off gro on`);
+}

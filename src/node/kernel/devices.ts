@@ -1,0 +1,76 @@
+import { readlinkSync } from 'node:fs';
+import { basename } from 'node:path';
+import { unless } from './addon';
+import { attributesOf, DUMP, NETLINK_ROUTE, request, textOf } from './netlink';
+import type { Netns } from './netns';
+
+const GET_LINK = 18;
+const LINK_MESSAGE_LENGTH = 16;
+const LINK = {
+  name: 3,
+  mtu: 4,
+  parent: 5,
+  master: 10,
+  info: 18,
+  otherNetns: 37,
+  xdp: 43,
+  busDevice: 56,
+  bus: 57,
+};
+const INFO_KIND = 1;
+const XDP = { mode: 2, programId: 4 };
+const XDP_GENERIC = 2;
+const UP = 1;
+
+const LOOPBACK = 772;
+const ETHERNET_TYPES = [1, LOOPBACK];
+/** PPP, raw IP, IPIP, ip6tnl, SIT, GRE, ip6gre, and "none" for TUN and WireGuard. */
+const RAW_IP_TYPES = [512, 519, 768, 769, 776, 778, 823, 65534];
+
+/** A network interface as the kernel describes it. */
+export interface Device {
+  ifindex: number;
+  name: string;
+  mtu: number;
+  up: boolean;
+  loopback: boolean;
+  framing: 'ethernet' | 'raw-ip' | 'other';
+  /** Such as `veth` or `vlan`; a physical device has none. */
+  kind?: string;
+  /** The driver of a physical device. */
+  driver?: string;
+  /** The bridge, bond or VRF that it belongs to. */
+  master?: number;
+  /** The device under a VLAN or macvlan, if that is in the same network namespace. */
+  parent?: number;
+  xdp?: { programId?: number; generic: boolean };
+}
+
+function readDevice(message: Buffer): Device {
+  const attributes = attributesOf(message, LINK_MESSAGE_LENGTH);
+  const type = message.readUInt16LE(2);
+  const xdp = attributesOf(attributes.get(LINK.xdp));
+  const xdpMode = xdp.get(XDP.mode)?.[0];
+  const [bus, busDevice] = [LINK.bus, LINK.busDevice].map((key) => textOf(attributes.get(key)));
+  const driver =
+    bus && unless(['ENOENT', 'EACCES'], () => readlinkSync(`/sys/bus/${bus}/devices/${busDevice}/driver`));
+  return {
+    ifindex: message.readUInt32LE(4),
+    name: textOf(attributes.get(LINK.name)) ?? '',
+    mtu: attributes.get(LINK.mtu)?.readUInt32LE() ?? 0,
+    up: (message.readUInt32LE(8) & UP) !== 0,
+    loopback: type === LOOPBACK,
+    framing: ETHERNET_TYPES.includes(type) ? 'ethernet' : RAW_IP_TYPES.includes(type) ? 'raw-ip' : 'other',
+    kind: textOf(attributesOf(attributes.get(LINK.info)).get(INFO_KIND)),
+    driver: driver ? basename(driver) : undefined,
+    master: attributes.get(LINK.master)?.readUInt32LE(),
+    parent: attributes.has(LINK.otherNetns) ? undefined : attributes.get(LINK.parent)?.readUInt32LE(),
+    xdp: xdpMode
+      ? { programId: xdp.get(XDP.programId)?.readUInt32LE(), generic: xdpMode === XDP_GENERIC }
+      : undefined,
+  };
+}
+
+export function listDevices(netns: Netns): Device[] {
+  return request(netns, NETLINK_ROUTE, GET_LINK, DUMP, Buffer.alloc(LINK_MESSAGE_LENGTH)).map(readDevice);
+}

@@ -1,0 +1,56 @@
+import { addon } from './addon';
+import type { Netns } from './netns';
+
+export const NETLINK_ROUTE = 0;
+export const NETLINK_GENERIC = 16;
+
+const REQUEST = 0x001;
+export const ACKNOWLEDGE = 0x004;
+export const DUMP = 0x300;
+
+const HEADER_LENGTH = 16;
+const TYPE_MASK = 0x3fff;
+
+export type Attributes = Map<number, Buffer>;
+
+function aligned(length: number): number {
+  return (length + 3) & ~3;
+}
+
+export function attribute(type: number, value: Buffer | string): Buffer {
+  const data = typeof value === 'string' ? Buffer.from(`${value}\0`) : value;
+  const bytes = Buffer.alloc(aligned(4 + data.length));
+  bytes.writeUInt16LE(4 + data.length, 0);
+  bytes.writeUInt16LE(type, 2);
+  data.copy(bytes, 4);
+  return bytes;
+}
+
+export function attributesOf(bytes: Buffer | undefined, start = 0): Attributes {
+  const attributes: Attributes = new Map();
+  for (let offset = start; bytes && offset + 4 <= bytes.length; ) {
+    const length = Math.max(4, bytes.readUInt16LE(offset));
+    attributes.set(bytes.readUInt16LE(offset + 2) & TYPE_MASK, bytes.subarray(offset + 4, offset + length));
+    offset += aligned(length);
+  }
+  return attributes;
+}
+
+export function textOf(value: Buffer | undefined): string | undefined {
+  return value?.toString().replace(/\0.*$/s, '');
+}
+
+/** Sends one request, with DUMP or ACKNOWLEDGE among its flags, and returns the payloads of the replies. */
+export function request(
+  netns: Netns,
+  protocol: number,
+  type: number,
+  flags: number,
+  ...parts: Buffer[]
+): Buffer[] {
+  const message = Buffer.concat([Buffer.alloc(HEADER_LENGTH), ...parts]);
+  message.writeUInt32LE(message.length, 0);
+  message.writeUInt16LE(type, 4);
+  message.writeUInt16LE(REQUEST | flags, 6);
+  return netns.run(() => addon().netlink(protocol, message));
+}

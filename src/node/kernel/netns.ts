@@ -1,0 +1,63 @@
+import { readFileSync } from 'node:fs';
+import { IoamError, invalid, quote } from '../../protocol/error';
+import { addon, closing, type Descriptor, hasErrno, unless } from './addon';
+import { requireCapabilities } from './privilege';
+
+const OWN = '/proc/thread-self/ns/net';
+
+/** A network namespace, which it keeps alive until it is closed. */
+export class Netns {
+  /** The kernel's number for it, never used again before a reboot. */
+  readonly cookie: bigint;
+
+  private constructor(
+    readonly name: string | undefined,
+    private readonly descriptor: Descriptor | undefined,
+  ) {
+    this.cookie = this.run(() => addon().netnsCookie());
+  }
+
+  /** Takes a name of `ip netns`, a path such as /proc/PID/ns/net, or nothing for the process's own. */
+  static open(name?: string): Netns {
+    if (name === undefined) return new Netns(undefined, undefined);
+    if (typeof name !== 'string' || !/^(?:\/[^\0]+|[^/\0]+)$/.test(name)) {
+      throw invalid(`a network namespace is a name from "ip netns" or an absolute path, not ${quote(name)}`);
+    }
+    requireCapabilities(['CAP_SYS_ADMIN'], 'entering a network namespace');
+    const path = name.startsWith('/') ? name : `/run/netns/${name}`;
+    const descriptor = unless(['ENOENT', 'ENOTDIR', 'ENAMETOOLONG'], () => addon().open(path));
+    if (!descriptor)
+      throw new IoamError('NOT_FOUND', `there is no network namespace ${quote(name)}; "ip netns" lists them`);
+    try {
+      return new Netns(name, descriptor);
+    } catch (error) {
+      descriptor.close();
+      throw hasErrno(error, 'EINVAL')
+        ? invalid(`${quote(path)} is not a network namespace; "ip netns" lists them`)
+        : error;
+    }
+  }
+
+  /** Runs `action` inside the namespace. Only what it does synchronously happens there. */
+  run<T>(action: () => T): T {
+    const target = this.descriptor;
+    if (!target) return action();
+    return closing(addon().open(OWN), (home) => {
+      addon().enterNetns(target);
+      try {
+        return action();
+      } finally {
+        addon().enterNetns(home);
+      }
+    });
+  }
+
+  /** A value under /proc/sys/net, or `undefined` if this kernel lacks it. */
+  sysctl(path: string): string | undefined {
+    return this.run(() => unless(['ENOENT'], () => readFileSync(`/proc/sys/net/${path}`, 'latin1').trim()));
+  }
+
+  close(): void {
+    this.descriptor?.close();
+  }
+}

@@ -1,0 +1,33 @@
+import { addressBytes, formatAddress, parseAddress } from '../../protocol/address';
+import { unless } from './addon';
+import { ACKNOWLEDGE, attribute, attributesOf, NETLINK_ROUTE, request } from './netlink';
+import type { Netns } from './netns';
+
+const GET_ROUTE = 26;
+const ROUTE_MESSAGE_LENGTH = 12;
+const IPV6 = 10;
+const ROUTE = { destination: 1, device: 4, gateway: 5, source: 7 };
+const LOCAL = 2;
+
+export interface KernelRoute {
+  local: boolean;
+  ifindex?: number;
+  via?: string;
+  source?: string;
+}
+
+/** What `ip -6 route get` would say, or `undefined` if the address cannot be reached. */
+export function routeTo(netns: Netns, address: string): KernelRoute | undefined {
+  const header = Buffer.alloc(ROUTE_MESSAGE_LENGTH);
+  header.set([IPV6, 128]);
+  const destination = attribute(ROUTE.destination, addressBytes(parseAddress(address)));
+  const reply = unless(['ENETUNREACH', 'EHOSTUNREACH', 'EACCES', 'EINVAL'], () =>
+    request(netns, NETLINK_ROUTE, GET_ROUTE, ACKNOWLEDGE, header, destination),
+  )?.[0];
+  if (!reply) return undefined;
+  const attributes = attributesOf(reply, ROUTE_MESSAGE_LENGTH);
+  const [via, source] = [ROUTE.gateway, ROUTE.source]
+    .map((key) => attributes.get(key))
+    .map((bytes) => bytes && formatAddress(bytes));
+  return { local: reply[7] === LOCAL, ifindex: attributes.get(ROUTE.device)?.readUInt32LE(), via, source };
+}

@@ -1,0 +1,247 @@
+import { addressText, parseAddress } from '../protocol/address';
+import type { EventBatch } from '../protocol/batch';
+import { IoamError, invalid, quote } from '../protocol/error';
+import { compileFilter } from '../protocol/filter';
+import { type ChangeResult, changeNode, type Edit, previewChange, resetNode } from './change';
+import { emptyConfig, parseConfig } from './config/config';
+import { checkLimit, withoutUndefined } from './config/fields';
+import { parseInterface, parseInterfaceName, parseNodeSettings } from './config/items';
+import type { AttachOptions, Config, ConfigInput, NodeOptions } from './config/types';
+import { EventReader } from './events/reader';
+import {
+  type BatchOptions,
+  batchesOf,
+  type EventOptions,
+  type EventStream,
+  SingleEvents,
+} from './events/stream';
+import { type Flow, readFlows } from './flows';
+import { addon, asIoamError } from './kernel/addon';
+import { listDevices } from './kernel/devices';
+import { Netns } from './kernel/netns';
+import { requireCapabilities, TO_READ } from './kernel/privilege';
+import { LIMITS } from './limits';
+import { followRenames, noSuchInterface } from './resolve';
+import { type Configurable, Namespaces, Routes, Schemas } from './sections';
+import type { Collector } from './state/document';
+import { Store } from './state/store';
+import { readStats, type Stats } from './stats';
+import { readStatus, type Status } from './status';
+
+export interface OpenOptions {
+  /** A name from `ip netns`, or a path such as /proc/PID/ns/net. Default: this process's own. */
+  netns?: string;
+}
+
+function namesOf(interfaces: string | readonly string[]): string[] {
+  const names = [...new Set([interfaces].flat().map(parseInterfaceName))];
+  if (names.length === 0) throw invalid('name at least one interface');
+  return names;
+}
+
+/**
+ * An IOAM node: one Linux network namespace. Its state lives in the kernel and outlasts this object, which any
+ * number of processes may have open. Each change takes effect whole or not at all, and without costing a packet.
+ */
+export class IoamNode {
+  readonly namespace: Namespaces;
+  readonly schema: Schemas;
+  readonly route: Routes;
+  /** @internal */ readonly netns: Netns;
+  /** @internal */ readonly store: Store;
+  private readonly readers = new Set<EventReader>();
+  private readonly pending = new Set<Promise<unknown>>();
+  private lastChange: Promise<unknown> = Promise.resolve();
+  private closed = false;
+
+  private constructor(netns: Netns) {
+    this.netns = netns;
+    this.store = new Store(netns);
+    const self: Configurable = {
+      read: () => this.config(),
+      edit: (change) => this.change({ config: (present) => ({ ...present, ...change(present) }) }),
+    };
+    this.namespace = new Namespaces(self);
+    this.schema = new Schemas(self);
+    this.route = new Routes(self);
+  }
+
+  /** Opening changes nothing. */
+  static async open({ netns }: OpenOptions = {}): Promise<IoamNode> {
+    try {
+      addon();
+      requireCapabilities(TO_READ, 'opening a node');
+      return new IoamNode(Netns.open(netns));
+    } catch (error) {
+      throw asIoamError(error, 'open the node');
+    }
+  }
+
+  /** Makes interfaces part of the domain. For one that is attached already, the options replace those it had. */
+  async attach(interfaces: string | readonly string[], options: AttachOptions = {}): Promise<ChangeResult> {
+    const names = namesOf(interfaces);
+    const added = names.map((name) => parseInterface({ ...options, name }));
+    return this.change({
+      config: (present, devices) => {
+        const unknown = names.find((name) => !devices.some((device) => device.name === name));
+        if (unknown) throw new IoamError('NOT_FOUND', noSuchInterface(unknown, devices));
+        const kept = present.interfaces.map((item) => added.find(({ name }) => name === item.name) ?? item);
+        return { ...present, interfaces: [...new Set([...kept, ...added])] };
+      },
+    });
+  }
+
+  async detach(interfaces: string | readonly string[]): Promise<ChangeResult> {
+    const names = namesOf(interfaces);
+    return this.change({
+      config: (present) => {
+        const unknown = names.find((name) => !present.interfaces.some((item) => item.name === name));
+        if (unknown)
+          throw new IoamError(
+            'NOT_FOUND',
+            `${quote(unknown)} is not attached; "ioamctl status" lists the interfaces that are`,
+          );
+        return { ...present, interfaces: present.interfaces.filter(({ name }) => !names.includes(name)) };
+      },
+    });
+  }
+
+  /** `ioamctl node set`: changes the given settings and keeps the others. */
+  async set(options: NodeOptions): Promise<ChangeResult> {
+    return this.change({
+      config: (present) => ({
+        ...present,
+        node: parseNodeSettings({ ...present.node, ...withoutUndefined(options) }),
+      }),
+    });
+  }
+
+  /** Makes the node match `config`, and removes what that leaves out. */
+  async apply(config: ConfigInput, { dryRun = false }: { dryRun?: boolean } = {}): Promise<ChangeResult> {
+    const wanted = parseConfig(config);
+    const edit: Edit = { config: () => wanted, strict: true };
+    return dryRun ? this.run('read the node', () => previewChange(this.store, edit)) : this.change(edit);
+  }
+
+  /**
+   * Does what every change does besides: puts this release's programs in place, attaches to interfaces that have
+   * come back, and looks up default IDs and tunnel sources again.
+   */
+  async refresh(): Promise<ChangeResult> {
+    return this.change({ config: (present) => present });
+  }
+
+  /** Removes everything of ioamctl's from the node, and nothing else. */
+  async reset(): Promise<void> {
+    return this.inTurn(() => resetNode(this.store));
+  }
+
+  /** The present configuration, as `apply` takes it. */
+  async config(): Promise<Config> {
+    const read = (): Promise<Config | undefined> =>
+      this.store.read((_maps, document) => followRenames(document, listDevices(this.netns)).config);
+    return (await this.run('read the node', read)) ?? emptyConfig();
+  }
+
+  async status(): Promise<Status> {
+    return this.run('read the node', () => readStatus(this.store));
+  }
+
+  async stats(): Promise<Stats> {
+    return this.run('read the counters', () => readStats(this.store));
+  }
+
+  /** The flows that this node marks, the busiest first. */
+  async flows(): Promise<Flow[]> {
+    return this.run('read the flows', () => readFlows(this.store));
+  }
+
+  /** `ioamctl monitor`: the node's events from this call on, until the loop is left or the signal aborts. */
+  events(options: EventOptions = {}): EventStream {
+    const accepts = compileFilter(options.filter);
+    return new SingleEvents(this.startReader(options), options.signal, accepts);
+  }
+
+  /** Like `events`, but several times faster, since it makes no object for an event. */
+  batches(options: BatchOptions = {}): AsyncIterableIterator<EventBatch> {
+    return batchesOf(this.startReader(options), options);
+  }
+
+  /** Waits for calls under way, and ends all iteration over events. The node goes on as it is. Safe to call twice. */
+  async close(): Promise<void> {
+    this.closed = true;
+    await Promise.allSettled(this.pending);
+    for (const reader of this.readers) reader.close();
+    this.netns.close();
+  }
+
+  /** @internal */
+  async openReader({ consume }: BatchOptions): Promise<EventReader> {
+    // A consumer's lock is part of the state, so there must be some.
+    if (consume && this.store.identity() === undefined) await this.refresh();
+    return this.run("read the node's events", async () => {
+      const reader = this.newReader(consume ?? false);
+      try {
+        if (consume) await reader.claim();
+        return reader;
+      } catch (error) {
+        reader.close();
+        throw error;
+      }
+    });
+  }
+
+  /** Where the agent exports to. Packets to and from these are never marked. @internal */
+  async setCollectors(collectors: readonly Collector[]): Promise<void> {
+    checkLimit(collectors, 'collectors', LIMITS.collectors);
+    const checked = collectors.map(({ address, port }) => ({
+      address: addressText(parseAddress(address)),
+      port,
+    }));
+    await this.change({ config: (present) => present, collectors: checked });
+  }
+
+  /** An onlooker starts at once, and fails at once. A consumer's failure shows when it is first read. */
+  private startReader(options: BatchOptions): Promise<EventReader> {
+    if (!options.consume) return Promise.resolve(this.newReader(false));
+    const opening = this.openReader(options);
+    opening.catch(() => undefined);
+    return opening;
+  }
+
+  private newReader(consumes: boolean): EventReader {
+    this.checkOpen();
+    const reader: EventReader = new EventReader(this.store, consumes, () => this.readers.delete(reader));
+    this.readers.add(reader);
+    return reader;
+  }
+
+  private change(edit: Edit): Promise<ChangeResult> {
+    return this.inTurn(() => changeNode(this.store, edit));
+  }
+
+  /** Changes take effect in the order of the calls, also if the caller does not wait for each. */
+  private inTurn<T>(change: () => Promise<T>): Promise<T> {
+    const before = this.lastChange;
+    const result = this.run('change the node', () => before.then(change));
+    this.lastChange = result.catch(() => undefined);
+    return result;
+  }
+
+  private async run<T>(doing: string, action: () => Promise<T>): Promise<T> {
+    this.checkOpen();
+    const running = action();
+    this.pending.add(running);
+    try {
+      return await running;
+    } catch (error) {
+      throw asIoamError(error, doing);
+    } finally {
+      this.pending.delete(running);
+    }
+  }
+
+  private checkOpen(): void {
+    if (this.closed) throw new IoamError('CLOSED', 'this node was closed; open it again');
+  }
+}

@@ -1,0 +1,68 @@
+import { renameSync } from 'node:fs';
+import { closeAll, type Descriptor, type Descriptors } from '../kernel/addon';
+import { hasDirectReads } from '../kernel/features';
+import { list, remove } from './bpffs';
+import { buildId, createMaps, loadPrograms } from './objects';
+import { openAll, pinAll, type Store } from './store';
+
+export type ProgramName = 'ioam_ingress' | 'ioam_egress' | 'ioam_xdp' | 'ioam_drop';
+
+const OBJECTS: Record<ProgramName, string> = {
+  ioam_ingress: 'tc',
+  ioam_egress: 'tc',
+  ioam_xdp: 'xdp',
+  ioam_drop: 'drop',
+};
+
+/** This release's programs on one node, each loaded when it is first needed, and the tables that they read. */
+export class Build {
+  private readonly programs: Descriptors = {};
+
+  private constructor(
+    private readonly store: Store,
+    private readonly directory: string,
+    private readonly lasting: Descriptors,
+    readonly tables: Descriptors,
+  ) {}
+
+  /** Under the node's lock. */
+  static async open(store: Store, lasting: Descriptors): Promise<Build> {
+    const directory = `${store.directory}/builds/${buildId()}`;
+    const pinned = openAll(`${directory}/tables`);
+    const tables = pinned ?? (await createMaps(lasting));
+    if (!pinned) pinAll(`${directory}/tables`, tables);
+    return new Build(store, directory, lasting, tables);
+  }
+
+  async program(name: ProgramName): Promise<Descriptor> {
+    const object = OBJECTS[name];
+    if (!this.programs[name])
+      Object.assign(this.programs, openAll(`${this.directory}/${object}`) ?? (await this.load(object)));
+    return this.programs[name];
+  }
+
+  private async load(object: string): Promise<Descriptors> {
+    const maps = { ...this.lasting, ...this.tables };
+    const cookie = Buffer.from(new BigUint64Array([this.store.netns.cookie]).buffer);
+    const programs = await (object === 'drop'
+      ? loadPrograms('drop-probed', maps, cookie)
+      : loadPrograms(hasDirectReads() ? object : `${object}-probed`, maps));
+    pinAll(`${this.directory}/${object}`, programs);
+    return programs;
+  }
+
+  removeOthers(): void {
+    const builds = `${this.store.directory}/builds`;
+    for (const name of list(builds).filter((id) => id !== buildId())) {
+      // Out of its place first, so that a half-removed build is never opened.
+      remove(`${builds}/removed`);
+      if (name !== 'removed') renameSync(`${builds}/${name}`, `${builds}/removed`);
+    }
+    remove(`${builds}/removed`);
+  }
+
+  close(): void {
+    closeAll(this.programs);
+    closeAll(this.tables);
+  }
+}

@@ -1,0 +1,51 @@
+import { closeLedger, type Ledger, readCounters, readLedger } from './events/ledger';
+import { addon, closing, type Descriptors, unless } from './kernel/addon';
+import { COUNTERS } from './state/layout';
+import { ringsOf, type Store } from './state/store';
+
+type Counts<Group extends keyof typeof COUNTERS> = Record<(typeof COUNTERS)[Group][number], number>;
+
+/** Totals since the node was set up. docs/cli.md says what each counts. An aggregate counts as one packet. */
+export interface Stats {
+  /** Always, `emitted` = `exported` + `dropped` + `waiting`. */
+  events: Counts<'events'> & { exported: number; dropped: number; waiting: number };
+  packets: Counts<'packets'>;
+  /** Why packets that had a route were left unmarked. */
+  skipped: Counts<'skipped'>;
+}
+
+function presentLedger(store: Store, maps: Descriptors): Ledger {
+  const consumer = unless(['ENOENT'], () => addon().open(`${store.directory}/consumer`));
+  if (!consumer) return readLedger(maps);
+  return closing(consumer, () => {
+    // A live consumer holds the lock, and keeps the ledger itself.
+    if (!consumer.tryLock('shared')) return readLedger(maps);
+    const rings = new (addon().RingReader)(ringsOf(maps));
+    try {
+      return closeLedger(maps, rings);
+    } finally {
+      rings.close();
+    }
+  });
+}
+
+export async function readStats(store: Store): Promise<Stats> {
+  // The ledger first: read after the counters, it could be ahead of them.
+  const [ledger, cpus] = (await store.read(
+    (maps) => [presentLedger(store, maps), readCounters(maps)] as const,
+  )) ?? [{ exported: 0, dropped: 0 }, []];
+  let position = 0;
+  const take = <Group extends keyof typeof COUNTERS>(group: Group): Counts<Group> =>
+    Object.fromEntries(
+      COUNTERS[group].map((name) => {
+        const index = position++;
+        return [name, cpus.reduce((sum, counters) => sum + counters[index], 0)];
+      }),
+    ) as Counts<Group>;
+  const events = take('events');
+  return {
+    events: { ...events, ...ledger, waiting: events.emitted - ledger.exported - ledger.dropped },
+    packets: take('packets'),
+    skipped: take('skipped'),
+  };
+}
