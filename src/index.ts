@@ -1,3 +1,7 @@
+export type { Agent, AgentOptions, AgentSettings, AgentStatus } from './agent/options';
+export { readConfigFile } from './agent/read-config';
+export { startAgent } from './agent/start';
+export type { DestinationStatus } from './ipfix/export/target';
 export type { ChangeResult } from './node/change';
 export type {
   AttachOptions,

@@ -1,9 +1,10 @@
 import type { TlsOptions } from '../ipfix/tls';
+import { valueOption } from './command';
 
 export const tlsOptions = {
-  'tls-ca': { type: 'string', requiresArg: true, describe: 'PEM file of the CA that signed the other side' },
-  'tls-cert': { type: 'string', requiresArg: true, describe: 'PEM file of our certificate' },
-  'tls-key': { type: 'string', requiresArg: true, describe: 'PEM file of our private key' },
+  'tls-ca': valueOption('PEM file of the CA that signed the other side'),
+  'tls-cert': valueOption('PEM file of our certificate'),
+  'tls-key': valueOption('PEM file of our private key'),
 } as const;
 
 export function tlsFiles(args: { tlsCa?: string; tlsCert?: string; tlsKey?: string }): Partial<TlsOptions> {

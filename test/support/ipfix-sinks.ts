@@ -5,9 +5,9 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { createServer as createTlsServer } from 'node:tls';
 import { loadTls, type TlsOptions } from '../../src/ipfix/tls';
+import { until } from './wait';
 
 const cleanups: (() => unknown)[] = [];
 
@@ -28,13 +28,13 @@ export function scratchDirectory(): string {
 
 /** Repeats `check` until it no longer throws. */
 export async function eventually(check: () => unknown): Promise<void> {
-  for (const deadline = Date.now() + 15_000; Date.now() < deadline; await sleep(20)) {
-    try {
-      await check();
-      return;
-    } catch {}
-  }
-  await check();
+  const passes = () =>
+    (async () => check())().then(
+      () => true,
+      () => false,
+    );
+  // The last try lets the assertion tell what is wrong.
+  await until(passes).catch(check);
 }
 
 /** A new CA, and a certificate from it that is good for localhost. */

@@ -50,7 +50,7 @@ export class Exporter {
   private readonly packer: Packer;
   private active: Destination[] = [];
   private readonly closing = new Set<Promise<void>>();
-  private readonly peers = new Map<string, Peer>();
+  private readonly peers = new Map<string, Peer[]>();
   /** What all destinations have in common, and the values that it was made from. */
   private shared?: { settings: DestinationSettings; source: object };
   private tls?: TlsCredentials;
@@ -123,12 +123,12 @@ export class Exporter {
   }
 
   private targetsOf({ collectors, record, mtu, tls }: ExportSettings): Target[] {
-    const onAddress = (name: string, peer: Peer): Promise<void> => {
-      this.peers.set(name, peer);
+    const onAddresses = (name: string, peers: Peer[]): Promise<void> => {
+      this.peers.set(name, peers);
       const inUse = this.active.flatMap(({ target }) => this.peers.get(target.name) ?? []);
       return this.hooks.onAddresses(inUse);
     };
-    const targets = collectors.map((endpoint) => socketTarget(endpoint, { mtu, tls, onAddress }));
+    const targets = collectors.map((endpoint) => socketTarget(endpoint, { mtu, tls, onAddresses }));
     return record === undefined ? targets : [...targets, fileTarget(record)];
   }
 

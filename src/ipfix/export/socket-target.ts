@@ -9,6 +9,8 @@ import { MAX_MESSAGE_LENGTH } from '../wire';
 import type { Connection, Target } from './target';
 
 const IPV6_AND_UDP_HEADERS = 48;
+/** Of one name, which are tried in turn. */
+const MAX_ADDRESSES = 4;
 
 export interface Peer {
   address: string;
@@ -18,8 +20,8 @@ export interface Peer {
 interface SocketSettings {
   mtu: number;
   tls?: TlsCredentials;
-  /** Told each address before any packet goes to it. */
-  onAddress(name: string, peer: Peer): Promise<void>;
+  /** Told the target's addresses before any packet goes to one. */
+  onAddresses(name: string, peers: Peer[]): Promise<void>;
 }
 
 async function dialUdp(address: string, port: number, life: AbortController): Promise<Connection> {
@@ -58,12 +60,10 @@ async function dialStream(socket: Socket, ready: string, life: AbortController):
   };
 }
 
-export function socketTarget(endpoint: Endpoint, { mtu, tls, onAddress }: SocketSettings): Target {
+export function socketTarget(endpoint: Endpoint, { mtu, tls, onAddresses }: SocketSettings): Target {
   const { transport, host, port } = endpoint;
   const name = endpointText(endpoint);
-  const dial = async (address: string, life: AbortController): Promise<Connection> => {
-    await onAddress(name, { address, port });
-    life.signal.throwIfAborted();
+  const dial = (address: string, life: AbortController): Promise<Connection> => {
     if (transport === 'udp') return dialUdp(address, port, life);
     if (transport === 'tcp') return dialStream(connect(port, address), 'connect', life);
     const servername = isIP(host) ? undefined : host;
@@ -75,12 +75,14 @@ export function socketTarget(endpoint: Endpoint, { mtu, tls, onAddress }: Socket
     transport,
     messageLength: transport === 'udp' ? mtu - IPV6_AND_UDP_HEADERS : MAX_MESSAGE_LENGTH,
     async resolve() {
-      const addresses = await lookup(host, { all: true });
-      return addresses.map(
-        ({ address }) =>
-          (life) =>
-            dial(address, life),
+      const addresses = (await lookup(host, { all: true }))
+        .slice(0, MAX_ADDRESSES)
+        .map(({ address }) => address);
+      await onAddresses(
+        name,
+        addresses.toSorted().map((address) => ({ address, port })),
       );
+      return addresses.map((address) => (life) => dial(address, life));
     },
   };
 }

@@ -1,0 +1,199 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
+import { Exporter } from '../ipfix/export/exporter';
+import type { DestinationStatus } from '../ipfix/export/target';
+import type { Change } from '../node/config/types';
+import type { EventReader } from '../node/events/reader';
+import { IoamNode } from '../node/node';
+import type { EventBatch } from '../protocol/batch';
+import { IoamError } from '../protocol/error';
+import { Exemptions } from './exemptions';
+import type { MetricsServer } from './metrics-server';
+import { observationDomainOf } from './observation-domain';
+import type { Agent, AgentOptions, AgentStatus } from './options';
+import { makePlan, type Plan } from './plan';
+import { parseSettings } from './settings';
+import { Tally } from './tally';
+
+const REPORT_MILLISECONDS = 1000;
+/** How long a closing agent goes on reading, so that it takes the events of just now. */
+const LAST_READ_MILLISECONDS = 50;
+
+export class RunningAgent implements Agent {
+  closed!: Promise<void>;
+  private readonly exporter: Exporter;
+  private readonly exemptions: Exemptions;
+  private reader!: EventReader;
+  private readonly tally = new Tally();
+  private readonly stopping = new AbortController();
+  private readonly reloads = { succeeded: 0, failed: 0 };
+  /** Reloads and reports take turns, so that neither sees the other half done. */
+  private turn: Promise<unknown> = Promise.resolve();
+  private server?: MetricsServer;
+  private observationDomain = 0;
+
+  private constructor(
+    private readonly node: IoamNode,
+    private plan: Plan,
+    private readonly replan: () => Promise<Plan>,
+    private readonly say: NonNullable<AgentOptions['onMessage']>,
+  ) {
+    this.exemptions = new Exemptions(node);
+    this.exporter = new Exporter({
+      settle: (exported, dropped) => this.reader.settle(exported, dropped),
+      onAddresses: (peers) => this.exemptions.set(peers),
+      onState: (status) => this.tell(status),
+    });
+  }
+
+  static async start({
+    netns,
+    config,
+    onMessage = () => {},
+    ...settings
+  }: AgentOptions = {}): Promise<Agent> {
+    const given = parseSettings(settings, process.cwd());
+    const replan = (): Promise<Plan> => makePlan(given, config);
+    const plan = await replan();
+    const node = await IoamNode.open({ netns });
+    try {
+      await plan.applyTo(node, { dryRun: true });
+      const agent = new RunningAgent(node, plan, replan, onMessage);
+      await agent.adopt(plan);
+      agent.closed = agent.run();
+      // A caller who never looks at `closed` hears of the failure from `close`.
+      agent.closed.catch(() => {});
+      return agent;
+    } catch (error) {
+      await node.close();
+      throw error;
+    }
+  }
+
+  status(): AgentStatus {
+    return {
+      observationDomain: this.observationDomain,
+      destinations: this.exporter.destinations,
+      metricsUrl: this.server?.url,
+      reloads: { ...this.reloads },
+    };
+  }
+
+  async reload(): Promise<Change[]> {
+    if (this.stopping.signal.aborted) throw new IoamError('CLOSED', 'the agent was closed; start another');
+    return this.inTurn(async () => {
+      try {
+        const changes = await this.adopt(await this.replan());
+        this.reloads.succeeded++;
+        return changes;
+      } catch (error) {
+        this.reloads.failed++;
+        throw error;
+      }
+    });
+  }
+
+  close(): Promise<void> {
+    this.stopping.abort();
+    return this.closed;
+  }
+
+  private inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const done = this.turn.then(work);
+    this.turn = done.catch(() => {});
+    return done;
+  }
+
+  private tell({ name, state, error }: DestinationStatus): void {
+    if (state === 'up') this.say('info', `exporting to ${name}`);
+    else this.say('warning', `${name} is down (${error}); its records wait, and the agent keeps trying`);
+  }
+
+  /** The steps that can fail come first, and are undone if one does. */
+  private async adopt(plan: Plan): Promise<Change[]> {
+    const previous = this.server;
+    const server = await this.serverFor(plan);
+    try {
+      this.reader ??= await this.node.openReader({ consume: true });
+      const { changes, warnings } = await plan.applyTo(this.node);
+      this.plan = plan;
+      await this.report({ reconfigure: true });
+      this.server = server;
+      for (const warning of warnings) this.say('warning', warning);
+      if (this.exporter.destinations.length === 0)
+        this.say(
+          'warning',
+          'there is no collector and no file, so events are counted and dropped; give --ipfix',
+        );
+      return changes;
+    } finally {
+      if (server !== previous) await (this.server === server ? previous : server)?.close();
+    }
+  }
+
+  private async serverFor({ settings: { metrics } }: Plan): Promise<MetricsServer | undefined> {
+    if (!metrics) return undefined;
+    if (isDeepStrictEqual(metrics, this.server?.address)) return this.server;
+    const { serveMetrics } = require('./metrics-server') as typeof import('./metrics-server');
+    return serveMetrics(metrics, async () => ({
+      stats: await this.node.stats(),
+      status: this.status(),
+      tally: this.tally,
+    }));
+  }
+
+  /** Tells the collectors the node's counts, and follows a change of its ID. */
+  private async report({ reconfigure = false } = {}): Promise<void> {
+    const { id, idWide } = await this.node.status();
+    const { emitted, lost, rateLimited } = (await this.node.stats()).events;
+    this.exporter.report({ nodeId: id, emitted, lost, rateLimited });
+    const domain = observationDomainOf(this.plan.settings, { id, idWide, netns: this.node.netns.cookie });
+    if (reconfigure || domain !== this.observationDomain) this.exporter.configure(this.plan.settings, domain);
+    this.observationDomain = domain;
+  }
+
+  private async run(): Promise<void> {
+    const loops = [this.forwardEvents(), this.reportRegularly()].map((loop) =>
+      loop.finally(() => this.stopping.abort()),
+    );
+    await Promise.allSettled(loops);
+    await this.turn;
+    await this.exporter.close();
+    await this.server?.close();
+    await this.node.close();
+    await Promise.all(loops);
+  }
+
+  private forward(batch: EventBatch): void {
+    if (this.server) this.tally.add(batch);
+    this.exporter.push(batch);
+  }
+
+  private async forwardEvents(): Promise<void> {
+    const { signal } = this.stopping;
+    for await (const batch of this.reader.batches(signal)) {
+      this.forward(batch);
+      while (this.exporter.isBehind && !signal.aborted) await sleep(1);
+    }
+    const deadline = performance.now() + LAST_READ_MILLISECONDS;
+    while (this.exporter.isMoving && !this.exporter.isBehind && performance.now() < deadline) {
+      const batch = this.reader.read();
+      if (!batch) return;
+      this.forward(batch);
+    }
+  }
+
+  private async reportRegularly(): Promise<void> {
+    const { signal } = this.stopping;
+    let lastProblem: string | undefined;
+    do {
+      await sleep(REPORT_MILLISECONDS, null, { signal }).catch(() => {});
+      const problem = await this.inTurn(() => Promise.all([this.report(), this.exemptions.sync()])).then(
+        () => undefined,
+        (error: Error) => error.message,
+      );
+      if (problem && problem !== lastProblem) this.say('warning', `${problem}; the export goes on`);
+      lastProblem = problem;
+    } while (!signal.aborted);
+  }
+}

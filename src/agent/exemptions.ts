@@ -1,0 +1,34 @@
+import { isIPv6 } from 'node:net';
+import { isDeepStrictEqual } from 'node:util';
+import type { Peer } from '../ipfix/export/socket-target';
+import { LIMITS } from '../node/limits';
+import type { IoamNode } from '../node/node';
+
+/** Keeps the node told of the collectors' addresses, so that it never marks an export. */
+export class Exemptions {
+  private wanted: Peer[] = [];
+  private told?: { state: number; peers: Peer[]; done: Promise<void> };
+
+  constructor(private readonly node: IoamNode) {}
+
+  set(peers: readonly Peer[]): Promise<void> {
+    // Neither IPv4 nor a link-local address with its zone is ever marked.
+    this.wanted = peers.filter(({ address }) => isIPv6(address) && !address.includes('%'));
+    return this.sync();
+  }
+
+  /** Changes the node only if the addresses are new, or it was reset and set up again. */
+  async sync(): Promise<void> {
+    const state = this.node.store.identity();
+    if (state === undefined) return;
+    const peers = this.wanted.slice(0, LIMITS.collectors);
+    if (this.told?.state !== state || !isDeepStrictEqual(this.told.peers, peers)) {
+      const done = this.node.setCollectors(peers).catch((error) => {
+        this.told = undefined;
+        throw error;
+      });
+      this.told = { state, peers, done };
+    }
+    await this.told.done;
+  }
+}

@@ -1,0 +1,88 @@
+import type { Agent, AgentOptions, AgentStatus } from '../../agent/options';
+import { startAgent } from '../../agent/start';
+import { changeLines } from '../changes';
+import { defineCommand, stopSignal, valueOption } from '../command';
+import { say, warn } from '../output';
+import { tlsFiles, tlsOptions } from '../tls-options';
+
+function readyLine({ observationDomain, destinations, metricsUrl }: AgentStatus): string {
+  const parts = [`observation domain ${observationDomain}`];
+  if (destinations.length > 0) parts.push(`IPFIX to ${destinations.map(({ name }) => name).join(', ')}`);
+  if (metricsUrl) parts.push(`metrics at ${metricsUrl}`);
+  return `agent ready: ${parts.join('; ')}`;
+}
+
+async function reload(agent: Agent): Promise<void> {
+  try {
+    const changes = await agent.reload();
+    say(
+      [`reloaded: ${changes.length} changed on the node`, ...changeLines(changes, process.stderr)].join('\n'),
+    );
+  } catch (error) {
+    warn(`the reload failed, and nothing changed: ${(error as Error).message}`);
+  }
+}
+
+async function runAgent(options: AgentOptions): Promise<void> {
+  const stop = stopSignal();
+  // The ready line comes first, so earlier messages wait for it.
+  let announce = (): void => {};
+  const announced = new Promise<void>((resolve) => (announce = resolve));
+  const starting = startAgent({
+    ...options,
+    onMessage: (level, message) => void announced.then(() => (level === 'warning' ? warn : say)(message)),
+  });
+  // Set before the start ends, because SIGHUP would otherwise kill the process.
+  process.on('SIGHUP', () => void announced.then(() => starting).then(reload));
+  const agent = await starting;
+  say(readyLine(agent.status()));
+  announce();
+  const close = (): void => void agent.close();
+  if (stop.aborted) close();
+  stop.addEventListener('abort', close);
+  await agent.closed;
+  for (const { name, sent, dropped } of agent.status().destinations) {
+    say(`${name}: ${sent} events sent, ${dropped} dropped`);
+  }
+}
+
+export const agentCommand = defineCommand({
+  usage: 'agent',
+  describe: "Export the node's events as IPFIX, and serve metrics",
+  examples: [
+    ['agent --ipfix udp://[2001:db8::1]:4739', 'Export to one collector'],
+    ['agent --record events.ipfix --metrics [::1]:9464', 'Record to a file, and serve Prometheus metrics'],
+    ['agent --config /etc/ioamctl/config.yaml', 'Apply a file and export as it says; SIGHUP reloads it'],
+  ],
+  options: (yargs) =>
+    yargs.options({
+      config: valueOption('A file as for "apply"; flags override its agent section'),
+      ipfix: { ...valueOption('A collector, as udp|tcp|tls://HOST:PORT; may be repeated'), array: true },
+      record: valueOption('An IPFIX file to append to'),
+      metrics: valueOption('HOST:PORT for /metrics and /healthz'),
+      ...tlsOptions,
+      format: valueOption("ioamctl (default), or uliege for the paper's exporter"),
+      'enterprise-number': valueOption('The number that IOAM elements go under (default 32473)'),
+      'observation-domain': valueOption('The IPFIX observation domain (default: the node ID)'),
+      mtu: valueOption('The size of a UDP packet (default 1280)'),
+      'queue-mib': valueOption('MiB that may wait for each destination (default 16)'),
+      'template-refresh': valueOption('Seconds between templates over UDP (default 5)'),
+      'reconnect-interval': valueOption('Seconds between attempts to reach a collector (default 1)'),
+    }),
+  run: (args) =>
+    runAgent({
+      netns: args.netns,
+      config: args.config,
+      ipfix: args.ipfix,
+      record: args.record,
+      metrics: args.metrics,
+      tls: tlsFiles(args),
+      format: args.format as AgentOptions['format'],
+      enterpriseNumber: args.enterpriseNumber,
+      observationDomain: args.observationDomain,
+      mtu: args.mtu,
+      queueMiB: args.queueMib,
+      templateRefresh: args.templateRefresh,
+      reconnectInterval: args.reconnectInterval,
+    }),
+});
