@@ -1,12 +1,12 @@
 import { durationText, socketText } from '../collector/report/wording';
-import type { Flow, FlowPage, Topology } from '../collector/types';
+import type { CollectedFlow, FlowPage, Topology } from '../collector/types';
 import { protocolName } from '../protocol/values';
 import { styled, table } from './output';
 
 const duration = (nanoseconds?: number): string | undefined =>
   nanoseconds === undefined ? undefined : durationText(nanoseconds);
 
-function flowName({ protocol, src, srcPort, dst, dstPort, flowId }: Flow): string {
+function flowName({ protocol, src, srcPort, dst, dstPort, flowId }: CollectedFlow): string {
   if (protocol === undefined) return `flow ${flowId}`;
   return `${protocolName(protocol)} ${socketText(src, srcPort)} > ${socketText(dst, dstPort)}`;
 }
@@ -38,7 +38,10 @@ export function diagnosisText({ flows, total }: FlowPage, { links, findings }: T
       duration(delayNs?.p99),
     ]),
   );
-  const rest = total > flows.length ? `\nand ${total - flows.length} more, which lost no more than these` : '';
+  const rest =
+    total > flows.length ? `\nand ${total - flows.length} more, which lost no more than these` : '';
   const verdict = findings.map(({ text }) => `${styled('red', '!')} ${text}`).join('\n');
-  return [flowTable + rest, hopTable, verdict || styled('green', 'No loss, slow hop or missing event.')].join('\n\n');
+  return [flowTable + rest, hopTable, verdict || styled('green', 'No loss, slow hop or missing event.')].join(
+    '\n\n',
+  );
 }

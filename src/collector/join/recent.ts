@@ -1,0 +1,99 @@
+import type { Journey } from './journey';
+import { INT, layout, NUMBER, Records } from './slab';
+
+export const KEPT_JOURNEYS = 8192;
+/** In one step of a flow's history, so that a busy flow does not push out the journeys of all others. */
+export const KEPT_PER_STEP = 512;
+const KEPT_VISITS = 8 * KEPT_JOURNEYS;
+
+/** The position of each is its code. */
+export const OUTCOMES = ['delivered', 'dropped', 'lost', 'uncertain'] as const;
+export const OUTCOME = { delivered: 0, dropped: 1, lost: 2, uncertain: 3 } as const;
+
+export const JOURNEY = layout({
+  flow: INT,
+  sequence: INT,
+  segments: INT,
+  outcome: INT,
+  length: INT,
+  /** How many visits were kept before its first. */
+  firstVisit: NUMBER,
+  arrival: NUMBER,
+});
+
+export const VISIT = layout({
+  node: INT,
+  hopLimit: INT,
+  role: INT,
+  interfaces: INT,
+  passed: INT,
+  dropped: INT,
+  reason: INT,
+  skewed: INT,
+  time: NUMBER,
+});
+
+export interface SavedJourneys {
+  journeys: Int32Array;
+  visits: Int32Array;
+  count: number;
+  visitCount: number;
+}
+
+/** The journeys that settled last, in a ring. */
+export class RecentJourneys {
+  readonly journeys = new Records(KEPT_JOURNEYS * JOURNEY.words);
+  readonly visits = new Records(KEPT_VISITS * VISIT.words);
+  private count: number;
+  private visitCount: number;
+
+  constructor(saved?: SavedJourneys) {
+    this.journeys.ints.set(saved?.journeys ?? []);
+    this.visits.ints.set(saved?.visits ?? []);
+    this.count = saved?.count ?? 0;
+    this.visitCount = saved?.visitCount ?? 0;
+  }
+
+  /** Returns the record, for the caller to say whose journey it is. */
+  add(journey: Journey, outcome: number, now: number): number {
+    const { journeys, visits } = this;
+    const record = (this.count++ & (KEPT_JOURNEYS - 1)) * JOURNEY.words;
+    journeys.setInt(record, JOURNEY.segments, journey.segments);
+    journeys.setInt(record, JOURNEY.outcome, outcome);
+    journeys.setInt(record, JOURNEY.length, journey.length);
+    journeys.setNumber(record, JOURNEY.firstVisit, this.visitCount);
+    for (let index = 0; index < journey.length; index++) {
+      const visit = journey.visits[index];
+      const at = this.visitAt(this.visitCount++);
+      visits.setInt(at, VISIT.node, visit.id);
+      visits.setInt(at, VISIT.hopLimit, visit.hopLimit);
+      visits.setInt(at, VISIT.role, visit.role);
+      visits.setInt(at, VISIT.interfaces, visit.interfaces);
+      visits.setInt(at, VISIT.passed, visit.passed);
+      visits.setInt(at, VISIT.dropped, visit.dropped);
+      visits.setInt(at, VISIT.reason, visit.reason);
+      visits.setInt(at, VISIT.skewed, visit.node && visit.node.skewedUntil > now ? 1 : 0);
+      visits.setNumber(at, VISIT.time, visit.time);
+    }
+    return record;
+  }
+
+  visitAt(number: number): number {
+    return (number & (KEPT_VISITS - 1)) * VISIT.words;
+  }
+
+  /** The records that are still whole, newest first, each with its number. */
+  *[Symbol.iterator](): Iterator<{ record: number; number: number }> {
+    for (let number = this.count - 1; number >= Math.max(0, this.count - KEPT_JOURNEYS); number--) {
+      const record = (number % KEPT_JOURNEYS) * JOURNEY.words;
+      if (this.journeys.number(record, JOURNEY.firstVisit) < this.visitCount - KEPT_VISITS) return;
+      yield { record, number };
+    }
+  }
+
+  save(): SavedJourneys {
+    const { count, visitCount } = this;
+    const journeys = this.journeys.ints.subarray(0, count * JOURNEY.words);
+    return { journeys, visits: this.visits.ints.subarray(0, visitCount * VISIT.words), count, visitCount };
+  }
+}

@@ -1,0 +1,131 @@
+import { keyHash } from '../join/flows';
+import { DELAYS, delayPercentile, maxDelay } from '../join/histogram';
+import { HISTORY_STEP_MS, HISTORY_STEPS, STEP, stepAt } from '../join/history';
+import { DROP, FLOW, HOP, PATH } from '../join/layouts';
+import { nodeAt } from '../join/paths';
+import { NONE, type Records } from '../join/slab';
+import type { JoinState } from '../join/state';
+import type { FlowQuery } from '../options';
+import type { CollectedFlow, Delays, FlowDetail, FlowHop, FlowStep } from '../types';
+import { flowKey, keyFields } from './key';
+import { PageBuilder, type PagePart } from './page';
+import { parseFlowQuery } from './query';
+import { describeReason, timeText } from './wording';
+
+function timing(
+  records: Records,
+  at: number,
+  skewed: boolean,
+): Pick<CollectedFlow, 'delayNs' | 'clocksUnsynchronised'> {
+  const p50 = skewed ? undefined : delayPercentile(records, at, 0.5);
+  if (p50 === undefined) return { delayNs: null, clocksUnsynchronised: skewed };
+  const delayNs: Delays = {
+    min: records.number(at, DELAYS.min),
+    p50,
+    p99: delayPercentile(records, at, 0.99) ?? p50,
+    max: maxDelay(records, at),
+  };
+  return { delayNs, clocksUnsynchronised: false };
+}
+
+/** Another flow may have shown that a clock is wrong since this one's last packet. */
+function anySkewed(state: JoinState, flow: number, nodes: readonly number[]): boolean {
+  const { namespace } = keyFields(state.flows, flow);
+  return nodes.some((id) => (state.network.node(namespace, id | 0)?.skewedUntil ?? 0) > state.now);
+}
+
+function hopView(state: JoinState, flow: number, hop: number): FlowHop {
+  const { hops } = state.flows;
+  const [from, to] = [hops.int(hop, HOP.from) >>> 0, hops.int(hop, HOP.to) >>> 0];
+  return {
+    from,
+    to,
+    packets: hops.number(hop, HOP.packets),
+    lost: hops.number(hop, HOP.lost),
+    uncertain: hops.number(hop, HOP.uncertain),
+    silentNodes: hops.int(hop, HOP.silentNodes),
+    ...timing(hops, hop + HOP.delays, hops.int(hop, HOP.skewed) !== 0 || anySkewed(state, flow, [from, to])),
+  };
+}
+
+function flowView(state: JoinState, flow: number): CollectedFlow {
+  const { records, paths, hops, drops } = state.flows;
+  const count = (name: keyof typeof FLOW): number => records.number(flow, FLOW[name]);
+  const taken = paths
+    .list(records.int(flow, FLOW.paths))
+    .map((path) => ({
+      nodes: Array.from({ length: paths.int(path, PATH.length) }, (_, at) => nodeAt(paths, path, at) >>> 0),
+      packets: paths.number(path, PATH.packets),
+    }))
+    .filter(({ packets }) => packets > 0)
+    .sort((a, b) => b.packets - a.packets);
+  const ends = taken.flatMap(({ nodes }) => [nodes[0], nodes[nodes.length - 1]]);
+  return {
+    ...flowKey(state.flows, flow),
+    packets: count('packets'),
+    lost: count('lost'),
+    uncertain: count('uncertain'),
+    reordered: count('reordered'),
+    duplicates: count('duplicates'),
+    missingEvents: count('missingEvents'),
+    ...timing(
+      records,
+      flow + FLOW.delays,
+      records.int(flow, FLOW.skewed) !== 0 || anySkewed(state, flow, ends),
+    ),
+    paths: taken,
+    pathChanges: count('pathChanges'),
+    lastPathChange: count('pathChanges') > 0 ? timeText(count('lastPathChange')) : null,
+    hops: hops.list(records.int(flow, FLOW.hops)).map((hop) => hopView(state, flow, hop)),
+    drops: drops.list(records.int(flow, FLOW.drops)).map((drop) => {
+      const reason = state.reasons[drops.int(drop, DROP.reason)];
+      return {
+        node: drops.int(drop, DROP.node) >>> 0,
+        reason,
+        description: describeReason(reason),
+        packets: drops.number(drop, DROP.packets),
+      };
+    }),
+    firstSeen: timeText(count('firstSeen')),
+    lastSeen: timeText(count('lastSeen')),
+  };
+}
+
+export function flowPage(state: JoinState, query: FlowQuery): PagePart<CollectedFlow> {
+  const { flows } = state;
+  const { id, matches, sort, limit, cursor } = parseFlowQuery(query);
+  const page = new PageBuilder<number>(limit, cursor);
+  for (const flow of id === undefined ? flows : [flows.byId(id)]) {
+    if (flow === NONE || !matches(state, flow)) continue;
+    const value =
+      sort === 'delay'
+        ? (delayPercentile(flows.records, flow + FLOW.delays, 0.5) ?? 0)
+        : flows.records.number(flow, FLOW[sort]);
+    const hash = keyHash(flows.records.ints, flow + FLOW.key) >>> 0;
+    page.offer(Math.round(value), hash * 2 ** 20 + (flows.fingerprint(flow) >>> 12), flow);
+  }
+  return page.finish((flow) => flowView(state, flow));
+}
+
+export function flowDetail(state: JoinState, id: string): FlowDetail | null {
+  const { flows } = state;
+  const flow = flows.byId(id);
+  if (flow === NONE) return null;
+  const view = flowView(state, flow);
+  const { floats } = flows.histories;
+  const newest = flows.records.int(flow, FLOW.historyStep);
+  const first = Math.floor(flows.records.number(flow, FLOW.firstSeen) / HISTORY_STEP_MS);
+  const history: FlowStep[] = [];
+  for (let step = Math.max(first, newest - HISTORY_STEPS + 1); step <= newest; step++) {
+    const at = stepAt(flows, flow, step);
+    const timed = floats[at + STEP.timed] > 0 && !view.clocksUnsynchronised;
+    history.push({
+      time: timeText(step * HISTORY_STEP_MS),
+      packets: floats[at + STEP.packets],
+      lost: floats[at + STEP.lost],
+      meanDelayNs: timed ? Math.round(floats[at + STEP.meanDelay]) : null,
+      maxDelayNs: timed ? Math.round(floats[at + STEP.maxDelay]) : null,
+    });
+  }
+  return { ...view, history };
+}
