@@ -47,7 +47,7 @@ export interface Drops {
   packets: number;
 }
 
-export interface Flow extends FlowKey {
+export interface CollectedFlow extends FlowKey {
   /** How many were marked. */
   packets: number;
   lost: number;

@@ -118,7 +118,7 @@ export class Journey {
     for (let index = this.length - 1; index >= 0; index--) {
       const visit = this.visits[index];
       const leaving = Math.max(visit.droppedLeaving, visit.passed + visit.dropped - segments);
-      visit.droppedLeaving = Math.min(leaving, visit.dropped);
+      visit.droppedLeaving = Math.min(leaving, visit.dropped, segments);
       visit.left = Math.min(segments, Math.max(visit.passed, further + visit.droppedLeaving));
       visit.arrived = Math.min(segments, visit.left + visit.dropped - visit.droppedLeaving);
       further = visit.arrived;

@@ -72,7 +72,6 @@ export class Decoder {
   // The paper's exporter opens a session for every message, which must not push out those of agents.
   private readonly strangers = new SessionTable(MAX_SESSIONS);
   private templateCount = 0;
-  private news = 0;
 
   constructor(
     private readonly sink: RecordSink,
@@ -105,7 +104,7 @@ export class Decoder {
     const key = `${origin} ${port} ${domain}`;
     const known = stream ? stream.get(key) : (this.agents.get(key) ?? this.strangers.get(key));
     const session = known ?? new Session(createHash('sha1').update(origin).digest().readInt32BE() ^ domain);
-    this.news = known ? 0 : NEWS.newSession;
+    if (!known) session.news = NEWS.newSession;
 
     let records = 0;
     for (let at = MESSAGE_HEADER_LENGTH; at < message.length; at += view.getUint16(at + 2)) {
@@ -121,9 +120,10 @@ export class Decoder {
       } else this.counts.malformed++;
     }
 
-    if (session.ours) {
-      this.follow(session, view.getUint32(8), records);
-      if (this.news) this.sink.news?.(session.exporter, this.news);
+    this.follow(session, view.getUint32(8), records);
+    if (session.ours && session.news) {
+      this.sink.news?.(session.exporter, session.news);
+      session.news = 0;
     }
     if (known || session.templates.size === 0) return;
     const evicted = (stream ?? (session.ours ? this.agents : this.strangers)).add(key, session);
@@ -133,10 +133,10 @@ export class Decoder {
 
   private follow(session: Session, sequence: number, records: number): void {
     if (session.expected !== undefined && sequence !== session.expected) {
-      this.counts.sequenceGaps++;
-      this.news |= NEWS.lostEvents;
+      if (session.ours) this.counts.sequenceGaps++;
+      session.news |= NEWS.lostEvents;
     }
-    if (Number.isNaN(records)) this.news |= NEWS.lostEvents;
+    if (Number.isNaN(records)) session.news |= NEWS.lostEvents;
     session.expected = Number.isNaN(records) ? undefined : (sequence + records) >>> 0;
   }
 
@@ -185,7 +185,7 @@ export class Decoder {
         else this.counts.malformed++;
       } else if (content === 'statistics') {
         const losses = template.uint(FIELD.ignored) + template.uint(FIELD.notSent);
-        this.news |= NEWS.counted | (losses === session.losses ? 0 : NEWS.lostEvents);
+        session.news |= NEWS.counted | (losses === session.losses ? 0 : NEWS.lostEvents);
         session.losses = losses;
       } else if (content === 'foreign') this.counts.foreignRecords++;
     }

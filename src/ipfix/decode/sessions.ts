@@ -9,6 +9,8 @@ export class Session {
   losses = 0;
   /** Whether it has announced our format, whose sequence numbers can be trusted. */
   ours = false;
+  /** NEWS that has not been passed on, which waits until the format is known. */
+  news = 0;
 
   /** `exporter` names the sender across its sessions. */
   constructor(readonly exporter: number) {}
