@@ -34,11 +34,6 @@ SUBPROGRAM int egress_on_host(frame_t *frame, const struct address *dst) {
   return BPF_CORE_READ(hop, nh_common.nhc_dev, ifindex);
 }
 
-SUBPROGRAM int device_mtu(frame_t *frame, __u32 ifindex) {
-  struct net_device *device = find_device(frame_device(frame), ifindex);
-  return device ? kernel_read(device, mtu) : 0;
-}
-
 INLINE bool is_addressed_to(frame_t *frame, const struct packet *packet, const struct next_hop *hop) {
   if (hop->ifindex != frame->ifindex) return false;
   if (!packet->link_length) return true;
@@ -96,7 +91,7 @@ int ioam_ingress(frame_t *frame) {
   struct packet *packet = &work->packet;
   if (!parse(frame, packet, link_length)) return NEXT;
   if (arrive(frame, in, packet) == DROP) return TC_ACT_SHOT;
-  hand_to_kernel(frame, config, packet);
+  hand_to_kernel(frame, config, work);
   return NEXT;
 }
 

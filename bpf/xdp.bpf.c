@@ -37,7 +37,10 @@ SUBPROGRAM int forward(frame_t *frame, struct work *work) {
   if (look_up_route(frame, &packet->ip, flow, packet->ingress, hop) != BPF_FIB_LKUP_RET_SUCCESS)
     return XDP_PASS;
   const struct interface *out = find_interface(config, hop->ifindex);
-  if (!out || total_length(&packet->ip) > hop->mtu || !can_redirect(frame, out, hop)) return XDP_PASS;
+  if (!out) return XDP_PASS;
+  bool is_stripped = out->flags & INTERFACE_EDGE && (packet->flags & (ONLY_DEX | TUNNELLED)) == ONLY_DEX;
+  if ((is_stripped ? packet->length : total_length(&packet->ip)) > hop->mtu) return XDP_PASS;
+  if (!can_redirect(frame, out, hop)) return XDP_PASS;
 
   packet->egress = hop->ifindex;
   set_hop_limit(frame, packet, packet->ip.hop_limit - 1);
@@ -86,6 +89,6 @@ int ioam_xdp(frame_t *frame) {
     int action = forward(frame, work);
     if (action != XDP_PASS) return action;
   }
-  hand_to_kernel(frame, config, packet);
+  hand_to_kernel(frame, config, work);
   return XDP_PASS;
 }

@@ -60,6 +60,11 @@ INLINE struct net *frame_net(frame_t *frame) {
   return kernel_read(device, nd_net.net);
 }
 
+SUBPROGRAM int device_mtu(frame_t *frame, __u32 ifindex) {
+  struct net_device *device = find_device(frame_device(frame), ifindex);
+  return device ? kernel_read(device, mtu) : 0;
+}
+
 SUBPROGRAM int is_local(frame_t *frame, const struct address *address) {
   if (!address) return false;
   struct net *net = frame_net(frame);

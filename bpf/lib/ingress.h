@@ -53,10 +53,8 @@ SUBPROGRAM int arrive_with_ioam(frame_t *frame, struct packet *packet) {
   if (local && (packet->flags & (HAS_DEX | TUNNELLED)) == (HAS_DEX | TUNNELLED))
     return end_tunnel(frame, packet);
   if (!local) {
-    // The marking node would have learnt this too, unless the way back misses it.
-    __u32 mtu = path_mtu(&packet->ip.dst, longest, packet->time);
-    if (likely(longest <= mtu) || (packet->flags & (HAS_DEX | TUNNELLED)) != HAS_DEX) return GO_ON;
-    packet->flags &= ~HAS_TRACE;
+    if ((packet->flags & (HAS_DEX | TUNNELLED)) == HAS_DEX) packet->longest = longest;
+    return GO_ON;
   }
   report_journey_end(frame, packet);
   // Other options stay for the kernel's own IOAM, and other namespaces are not ours to end.
@@ -81,8 +79,35 @@ INLINE enum arrival_verdict arrive(frame_t *frame, const struct interface *in, s
   return GO_ON;
 }
 
+// The kernel checks a packet's size before the egress hook could strip it. So one that only its mark makes
+// too big for the next link, as is usual at the edge, ends its journey here.
+SUBPROGRAM int strip_to_fit(frame_t *frame, struct work *work) {
+  const struct config *config = active_config();
+  if (!work || !config) return 0;
+  struct packet *packet = &work->packet;
+  struct next_hop *hop = &work->hop;
+  long result = look_up_route(frame, &packet->ip, &packet->flow, packet->ingress, hop);
+  if (result == BPF_FIB_LKUP_RET_NO_NEIGH) hop->mtu = device_mtu(frame, hop->ifindex);
+  if (result != BPF_FIB_LKUP_RET_NO_NEIGH && result != BPF_FIB_LKUP_RET_SUCCESS) return 0;
+  __u32 mtu = path_mtu(&packet->ip.dst, hop->mtu, packet->time);
+  __u32 unmarked = packet->longest - (total_length(&packet->ip) - packet->length);
+  if (packet->longest <= mtu || unmarked > mtu || packet->ip.hop_limit <= 1) return 0;
+
+  const struct interface *out = find_interface(config, hop->ifindex);
+  if (!out || !(out->flags & INTERFACE_EDGE)) count(PACKETS_STRIPPED_TO_FIT);
+  packet->egress = hop->ifindex;
+  packet->role = ROLE_DECAP;
+  report_dex(frame, packet);
+  return strip(frame, packet, STRIP_DEX);
+}
+
 // The last step for a packet that goes up to the kernel.
-INLINE void hand_to_kernel(frame_t *frame, const struct config *config, struct packet *packet) {
+INLINE void hand_to_kernel(frame_t *frame, const struct config *config, struct work *work) {
+  struct packet *packet = &work->packet;
+  if (packet->longest > IPV6_MIN_MTU &&
+      packet->longest > path_mtu(&packet->ip.dst, narrowest_mtu(frame, config), packet->time)) {
+    strip_to_fit(frame, work);
+  }
   if (packet->flags & UNREPORTED) {
     packet->egress = 0;
     report_dex(frame, packet);

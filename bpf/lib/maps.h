@@ -30,6 +30,9 @@ enum { ARRIVAL_SLOTS = 1024, NEIGHBOUR_SLOTS = 64, MAX_PATH_MTUS = 4096 };
 // Scratch of one CPU, which nothing else reads.
 struct cpu_memory {
   struct work work;
+  __u64 narrowest_stamp;
+  __u32 narrowest_mtu;
+  __u32 unused;
   struct arrival arrivals[ARRIVAL_SLOTS];
   __u64 neighbours_checked[NEIGHBOUR_SLOTS];
 };

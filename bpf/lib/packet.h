@@ -140,7 +140,7 @@ struct packet {
   __u16 segments;
   __u8 hop_limit;
   __u8 role;
-  __u32 unused;
+  __u32 longest;  // segment, of a marked packet that the kernel may go on to forward
 };
 
 // Where a packet goes from here.

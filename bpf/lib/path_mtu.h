@@ -38,6 +38,34 @@ INLINE __u32 path_mtu(const struct address *dst, __u32 mtu, __u64 now) {
   return learnt && learnt->expires > now && learnt->mtu < mtu ? learnt->mtu : mtu;
 }
 
+struct mtu_search {
+  frame_t *frame;
+  struct cpu_memory *memory;
+};
+
+static long try_interface(__u32 index, struct mtu_search *search) {
+  const struct config *config = active_config();
+  __u32 ifindex = config ? config->interfaces[(__u8)index].ifindex : 0;
+  if (!ifindex) return LOOP_END;
+  __u32 mtu = device_mtu(search->frame, ifindex);
+  if (mtu && mtu < search->memory->narrowest_mtu) search->memory->narrowest_mtu = mtu;
+  return LOOP_ON;
+}
+
+// The least MTU of the attached interfaces, as of this tick. It spares most packets a route look-up.
+INLINE __u32 narrowest_mtu(frame_t *frame, const struct config *config) {
+  struct cpu_memory *memory = entry(&cpu_memories, 0);
+  if (!memory) return 0;
+  __u64 stamp = bpf_jiffies64() + config->generation;
+  if (unlikely(memory->narrowest_stamp != stamp)) {
+    struct mtu_search search = {frame, memory};
+    memory->narrowest_stamp = stamp;
+    memory->narrowest_mtu = UNAVAILABLE;
+    bpf_loop(MAX_INTERFACES, try_interface, &search, 0);
+  }
+  return memory->narrowest_mtu;
+}
+
 SUBPROGRAM int learn_path_mtu(frame_t *frame, const struct packet *packet) {
   struct too_big message;
   struct shared_state *shared = entry(&shared_state, 0);

@@ -38,18 +38,27 @@ export class Netns {
     }
   }
 
+  /** Moves this thread into the namespace, and returns the function that moves it back. */
+  enter(): () => void {
+    if (!this.descriptor) return () => undefined;
+    const home = addon().open(OWN);
+    try {
+      addon().enterNetns(this.descriptor);
+    } catch (error) {
+      home.close();
+      throw error;
+    }
+    return () => closing(home, () => addon().enterNetns(home));
+  }
+
   /** Runs `action` inside the namespace. Only what it does synchronously happens there. */
   run<T>(action: () => T): T {
-    const target = this.descriptor;
-    if (!target) return action();
-    return closing(addon().open(OWN), (home) => {
-      addon().enterNetns(target);
-      try {
-        return action();
-      } finally {
-        addon().enterNetns(home);
-      }
-    });
+    const leave = this.enter();
+    try {
+      return action();
+    } finally {
+      leave();
+    }
   }
 
   /** A value under /proc/sys/net, or `undefined` if this kernel lacks it. */

@@ -101,6 +101,7 @@ export const COUNTERS = {
     'fromOutside',
     'blanked',
     'unknownNamespace',
+    'strippedToFit',
     'tooBigSeen',
     'ecnMismatch',
     'droppedAtEdge',

@@ -3,8 +3,8 @@ import { join } from 'node:path';
 import { IoamError } from '../../protocol/error';
 import { addon, type Descriptors, hasErrno, unless } from '../kernel/addon';
 
-/** Reached through the package's root, so that it is the same from src/ and from dist/. */
-const DIRECTORY = join(__dirname, '../../../dist/bpf');
+/** Reached through the package's root, so that it is the same wherever this file is compiled to. */
+const DIRECTORY = join(require.resolve('ioamctl/package.json'), '../dist/bpf');
 
 let hash: string | undefined;
 
