@@ -8,12 +8,14 @@ TEST_PACKAGES := clang-format bpftool tshark tcpdump iputils-ping iputils-tracep
 
 BPF_FLAGS := -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -Wall -Wextra -Wno-unused-parameter -Werror \
 	-fdebug-prefix-map=$(CURDIR)=. -idirafter /usr/include/$(shell uname -m)-linux-gnu
+TOOL_FLAGS := -O2 -Wall -Wextra -Werror
 BPF_HEADERS := $(wildcard bpf/lib/*.h)
 # Each hook is built twice: the probed objects are for kernels before 6.2.
 BPF_OBJECTS := $(addprefix dist/bpf/,tc.o tc-probed.o xdp.o xdp-probed.o drop-probed.o)
-C_SOURCES := $(wildcard bpf/*.c bpf/lib/*.h native/*.cc native/*.h)
+C_SOURCES := $(wildcard bpf/*.c bpf/lib/*.h native/*.cc native/*.h test/support/*.c bench/*/*.c)
 ADDON := build/Release/ioamctl.node
 BIN := node_modules/.bin
+PAGE := src/collector/web
 
 # Installs those of the Debian packages that are missing. Elsewhere, install their equivalents by hand.
 define install
@@ -28,10 +30,10 @@ define install
 	fi
 endef
 
-.PHONY: build build-packages lab-packages test-packages bpf typescript test lint format demo clean
+.PHONY: build build-packages lab-packages test-packages bpf typescript page test lint format demo clean
 .DELETE_ON_ERROR:
 
-build: bpf $(ADDON) typescript
+build: bpf $(ADDON) typescript page
 
 build-packages:
 	$(call install,$(BUILD_PACKAGES))
@@ -62,6 +64,11 @@ typescript: node_modules/.package-lock.json
 	$(BIN)/tsc
 	chmod +x dist/cli/main.js
 
+page: node_modules/.package-lock.json
+	$(BIN)/tsc -p $(PAGE)
+	$(BIN)/esbuild $(addprefix $(PAGE)/,app.tsx app.css index.html icon.svg) --bundle --minify --format=esm \
+		--loader:.html=copy --loader:.svg=copy --log-level=warning --outdir=dist/collector/web
+
 lint: build test-packages
 	$(BIN)/biome ci --error-on-warnings .
 	clang-format --dry-run --Werror $(C_SOURCES)
@@ -70,11 +77,15 @@ format:
 	$(BIN)/biome check --write .
 	clang-format -i $(C_SOURCES)
 
-test: lint
+out/%: test/support/%.c
+	@mkdir -p $(@D)
+	$(CC) $(TOOL_FLAGS) $< -o $@
+
+test: lint out/wire
 	$(BIN)/jest
 
 demo: build lab-packages
 	node dist/cli/main.js demo
 
 clean:
-	rm -rf build dist
+	rm -rf build dist out

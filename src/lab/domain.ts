@@ -31,3 +31,16 @@ export async function formDomain(lab: Lab, hook: Hook): Promise<void> {
   for (const { owner, name } of lab.ports)
     if (hosts.includes(owner)) lab.run(owner, `ethtool -K ${name} tx off gro on`);
 }
+
+export function setCoreMtu(lab: Lab, mtu: number): void {
+  const { routers } = lab.topology;
+  for (const { owner, peer, name } of lab.ports) {
+    if (routers.includes(owner) && routers.includes(peer)) lab.run(owner, `ip link set ${name} mtu ${mtu}`);
+  }
+}
+
+/** Segmentation on sending and aggregation on receiving, on every interface. */
+export function setOffloads(lab: Lab, state: 'on' | 'off'): void {
+  for (const { owner, name } of lab.ports)
+    lab.run(owner, `ethtool -K ${name} tso ${state} gso ${state} gro ${state}`);
+}

@@ -1,6 +1,7 @@
 import { type ChildProcessWithoutNullStreams, spawn, spawnSync } from 'node:child_process';
 import { createSocket, type Socket } from 'node:dgram';
 import { writeFileSync } from 'node:fs';
+import { type Socket as Connection, connect, createServer, type Server } from 'node:net';
 import { requireCapabilities, TO_CHANGE } from '../node/kernel/privilege';
 import { IoamNode } from '../node/node';
 import { checkVisible } from '../node/state/bpffs';
@@ -40,8 +41,7 @@ export class Lab {
   private readonly prefix = `ioam-${process.pid}-${Math.random().toString(36).slice(2, 6)}-`;
   private readonly created: string[] = [];
   private readonly nodes = new Map<string, IoamNode>();
-  private readonly sockets = new Set<Socket>();
-  private readonly children = new Set<ChildProcessWithoutNullStreams>();
+  private readonly closers = new Set<() => unknown>();
 
   private constructor(readonly topology: Topology) {
     this.ports = portsOf(topology);
@@ -90,9 +90,9 @@ export class Lab {
   /** Starts a process in the member. It ends with the lab at the latest. */
   spawn(member: string, command: string, args: readonly string[]): ChildProcessWithoutNullStreams {
     const child = this.node(member).netns.run(() => spawn(command, args));
-    this.children.add(child);
-    child.on('exit', () => this.children.delete(child));
-    return child;
+    const close = (): unknown => child.kill('SIGKILL');
+    this.closers.add(close);
+    return child.on('exit', () => this.closers.delete(close));
   }
 
   /** Sets a value under /proc/sys/net. */
@@ -109,20 +109,47 @@ export class Lab {
       lookup: (host, _options, done) => done(null, host, 6),
     });
     this.node(member).netns.run(() => socket.bind({ port, address: '::', exclusive: true }));
-    this.sockets.add(socket);
-    return socket.on('close', () => this.sockets.delete(socket));
+    const close = (): unknown => socket.close();
+    this.closers.add(close);
+    return socket.on('close', () => this.closers.delete(close));
+  }
+
+  /** A TCP server in the member, on all its addresses. Its connections end with the lab at the latest. */
+  tcpServer(member: string, port: number, onConnection: (connection: Connection) => void): Server {
+    const server = createServer((connection) => onConnection(this.track(connection)));
+    this.node(member).netns.run(() => server.listen({ port, exclusive: true }));
+    this.closers.add(() => server.close());
+    return server;
+  }
+
+  /** A TCP connection from the member. */
+  tcpConnect(member: string, host: string, port: number): Connection {
+    // Node makes the socket a tick after `connect`, so that tick is queued between two that enter and leave.
+    const { netns } = this.node(member);
+    let leave: () => void;
+    process.nextTick(() => {
+      leave = netns.enter();
+    });
+    const connection = connect({ host, port });
+    process.nextTick(() => leave());
+    return this.track(connection);
   }
 
   /** Removes all that the lab made. Safe to call twice. */
   async close(): Promise<void> {
-    for (const child of this.children) child.kill('SIGKILL');
-    for (const socket of this.sockets) socket.close();
-    this.sockets.clear();
+    for (const close of this.closers) close();
+    this.closers.clear();
     const nodes = [...this.nodes.values()];
     this.nodes.clear();
     await Promise.allSettled(nodes.map((node) => node.reset().finally(() => node.close())));
     const deletions = this.created.splice(0).map((name) => `netns del ${name}`);
     if (deletions.length) execute('ip', ['-force', '-batch', '-'], deletions.join('\n'));
+  }
+
+  private track(connection: Connection): Connection {
+    const close = (): unknown => connection.destroy();
+    this.closers.add(close);
+    return connection.on('close', () => this.closers.delete(close));
   }
 
   private async build(): Promise<void> {

@@ -50,3 +50,37 @@ export async function sendDatagrams(
     if (intervalMs !== undefined || number % BURST === BURST - 1) await sleep(intervalMs ?? 1);
   }
 }
+
+export interface Transfer {
+  from: string;
+  to: string;
+  port: number;
+  bytes: number;
+  /** Sees what arrives, in order. */
+  onData?: (chunk: Buffer) => void;
+}
+
+/** What a transfer repeats. Its length is prime, so that misplaced data cannot match by accident. */
+export const TRANSFER_PATTERN = Buffer.from(
+  Array.from({ length: 1_048_573 }, (_, index) => Math.imul(index, 0x9e3779b1) >>> 24),
+);
+
+/** Sends bytes over one TCP connection, and resolves to the number that arrived. */
+export function transfer(lab: Lab, { from, to, port, bytes, onData }: Transfer): Promise<number> {
+  return new Promise((resolve, reject) => {
+    let received = 0;
+    const server = lab.tcpServer(to, port, (connection) => {
+      server.close();
+      connection.on('error', reject).on('close', () => resolve(received));
+      connection.on('data', (chunk) => {
+        received += chunk.length;
+        onData?.(chunk);
+      });
+    });
+    server.on('error', reject);
+    const sender = lab.tcpConnect(from, lab.address(to), port).on('error', reject);
+    for (let left = bytes; left > 0; left -= TRANSFER_PATTERN.length)
+      sender.write(TRANSFER_PATTERN.subarray(0, left));
+    sender.end();
+  });
+}

@@ -1,0 +1,26 @@
+import { useNetwork } from '../support/network';
+
+describe.each(['tc', 'xdp'])('%s', (hook) => {
+  const network = useNetwork(hook, { routers: 2, fresh: true });
+
+  test.each([
+    ['one queue', 'root'],
+    ['a queue under htb', 'parent 1:1'],
+  ])('the queue depth rises behind a shaper, with %s', async (_name, place) => {
+    const { lab } = network;
+    if (place !== 'root')
+      lab.run(
+        'r1',
+        'tc -batch -',
+        'qdisc add dev to-r2 root handle 1: htb default 1\nclass add dev to-r2 parent 1: classid 1:1 htb rate 1gbit quantum 1500',
+      );
+    lab.run('r1', `tc qdisc add dev to-r2 ${place} tbf rate 500kbit burst 2000 limit 1000000`);
+    await network.mark({ traceType: 'queue-depth' });
+    const [shaped, clear] = await network.eventsDuring(() => network.datagrams({ count: 40, size: 1000 }));
+    const depths = shaped.map(({ data }) => data.queueDepth);
+    expect(depths[0]).toBe(0);
+    expect(Math.max(...depths)).toBeGreaterThan(10);
+    expect(Math.max(...depths)).toBeLessThan(42);
+    expect(clear.map(({ data }) => data.queueDepth)).toEqual(Array(40).fill(0));
+  });
+});

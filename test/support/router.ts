@@ -1,0 +1,149 @@
+/** One router whose real programs are run on single packets, through BPF_PROG_TEST_RUN. */
+import { Lab } from '../../src/lab/lab';
+import { addon, closeAll } from '../../src/node/kernel/addon';
+import { listDevices } from '../../src/node/kernel/devices';
+import { buildId } from '../../src/node/state/objects';
+import { openAll } from '../../src/node/state/store';
+import { hexBytes, withHopLimit } from './packet';
+
+export const HOOKS = ['tc', 'xdp', 'xdp-forward'] as const;
+
+/** The router's neighbours. It has the edge to-outside and the core interfaces to-west and to-east. */
+export const SIDES = { outside: 'fd00:1::1', west: 'fd00:2::1', east: 'fd00:3::1' };
+export const IDS = { outside: 21, west: 22, east: 23 };
+export const ROUTER = 'fd00:2::2';
+/** An address behind each neighbour. */
+export const BEHIND = { outside: 'fd00:7::2', west: 'fd00:8::2', east: 'fd00:9::2' };
+
+export type Side = keyof typeof SIDES;
+
+const TC = { next: -1, drop: 2, redirect: 7 };
+const XDP = { drop: 1, pass: 2, redirect: 4 };
+const macOf = (side: Side, end: number) => `02:00:00:00:${IDS[side]}:0${end}`;
+
+export const ethernet = (side: Side, type = '86dd') => hexBytes(macOf(side, 2) + macOf(side, 1) + type);
+const leaving = (side: Side) => hexBytes(`${macOf(side, 1)}${macOf(side, 2)}86dd`);
+
+export async function createRouter(hook: (typeof HOOKS)[number]) {
+  // A test run ends by freeing the packet, which would be reported as a drop.
+  process.env.IOAMCTL_WITHOUT += ',drop-reasons';
+  const sides = Object.keys(SIDES) as Side[];
+  const lab = await Lab.create({
+    hosts: sides,
+    routers: ['router'],
+    links: sides.map((side) => [side, 'router']),
+  });
+  const node = lab.node('router');
+  const commands = sides.flatMap((side) => [
+    `link set to-${side} address ${macOf(side, 2)}`,
+    `neighbour replace ${SIDES[side]} lladdr ${macOf(side, 1)} dev to-${side} nud permanent`,
+    `route add ${BEHIND[side]}/64 via ${SIDES[side]}`,
+  ]);
+  lab.run('router', 'ip -6 -batch -', commands.join('\n'));
+  for (const side of sides) lab.run(side, 'ethtool -K to-router gro on');
+  // Its own solicitations and reports would be counted among the packets under test.
+  for (const side of sides) lab.sysctl(side, 'ipv6/conf/all/disable_ipv6', 1);
+
+  const configure = (config = {}) =>
+    node.apply({
+      version: 1,
+      namespaces: [{ id: 123 }],
+      interfaces: sides.map((side) => ({
+        name: `to-${side}`,
+        hook,
+        edge: side === 'outside',
+        id: IDS[side],
+        idWide: IDS[side] * 100_000,
+      })),
+      ...config,
+      node: { id: 2, eventRateLimit: 0, ...config.node },
+    });
+  await configure();
+
+  const directory = `${node.store.directory}/builds/${buildId()}`;
+  const programs = { ...openAll(`${directory}/tc`), ...openAll(`${directory}/xdp`) };
+  const devices = listDevices(node.netns);
+  const ifindex = (side?: Side) => devices.find(({ name }) => name === `to-${side}`)?.ifindex ?? 0;
+  const reader = await node.openReader({});
+
+  function run(program: string, frame: Buffer, at: Side, from?: Side, repeat = 1) {
+    const context = Buffer.alloc(program === 'ioam_xdp' ? 24 : 192);
+    const fields =
+      program === 'ioam_xdp' ? { 4: frame.length, 12: ifindex(at) } : { 36: ifindex(from), 40: ifindex(at) };
+    for (const [offset, value] of Object.entries(fields)) context.writeUInt32LE(value, Number(offset));
+    return node.netns.run(() => addon().testRun(programs[program], frame, context, repeat));
+  }
+
+  /** A frame at the ingress hook: what becomes of it, and its bytes afterwards. */
+  function ingress(frame: Buffer, from: Side) {
+    const result = run(hook === 'tc' ? 'ioam_ingress' : 'ioam_xdp', frame, from, from);
+    const names = hook === 'tc' ? TC : XDP;
+    const verdict = Object.keys(names).find((name) => names[name] === result.verdict);
+    return { verdict: verdict === 'next' ? 'pass' : verdict, frame: result.frame };
+  }
+
+  function egress(frame: Buffer, to: Side, from?: Side, repeat = 1) {
+    const result = run('ioam_egress', frame, to, from, repeat);
+    const verdict = Object.keys(TC).find((name) => TC[name] === result.verdict);
+    return { verdict: verdict === 'next' ? 'pass' : verdict, frame: result.frame };
+  }
+
+  function events() {
+    const all = [];
+    for (let batch = reader.read(); batch; batch = reader.read()) all.push(...batch);
+    return all;
+  }
+
+  /**
+   * An IPv6 packet through the router, with the kernel's part (one off the hop limit) played here. Without `from`
+   * it is the router's own; without `to` it is delivered. `packet` is undefined if it was dropped.
+   */
+  function pass(original: Buffer, { from, to }: { from?: Side; to?: Side }) {
+    let step = { verdict: 'pass', frame: Buffer.concat([ethernet(from ?? 'west'), original]) };
+    if (from) step = ingress(step.frame, from);
+    const redirected = step.verdict === 'redirect';
+    if (step.verdict === 'pass' && to) {
+      step = egress(
+        Buffer.concat([leaving(to), withHopLimit(step.frame.subarray(14), from ? -1 : 0)]),
+        to,
+        from,
+      );
+    }
+    const packet = step.verdict === 'drop' ? undefined : step.frame.subarray(14);
+    return { packet, events: events(), redirected, verdict: step.verdict, link: step.frame.subarray(0, 14) };
+  }
+
+  /** The counters that `action` raises, but for the two that most packets do. */
+  async function counted(action: () => unknown) {
+    const before = await node.stats();
+    await action();
+    const after = await node.stats();
+    const raised = {};
+    for (const group of Object.keys(after)) {
+      for (const [name, value] of Object.entries(after[group])) {
+        if (value !== before[group][name] && !['redirected', 'waiting'].includes(name))
+          raised[`${group}.${name}`] = value - before[group][name];
+      }
+    }
+    return raised;
+  }
+
+  async function close() {
+    closeAll(programs);
+    await lab.close();
+  }
+
+  return { lab, node, configure, ingress, egress, pass, events, counted, leaving, close };
+}
+
+/** Runs `define` once for each hook, with a router of its own. */
+export function forEachHook(define: (router: () => Awaited<ReturnType<typeof createRouter>>, hook) => void) {
+  describe.each(HOOKS)('%s', (hook) => {
+    let router: Awaited<ReturnType<typeof createRouter>>;
+    beforeAll(async () => {
+      router = await createRouter(hook);
+    });
+    afterAll(() => router?.close());
+    define(() => router, hook);
+  });
+}

@@ -1,0 +1,12 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
+const PATIENCE_MS = Number(process.env.TEST_TIMEOUT_MS ?? 60_000) / 3;
+
+/** Polls until `condition` gives something truthy, and returns that. */
+export async function until<T>(condition: () => T | Promise<T>, what = String(condition)): Promise<T> {
+  for (const deadline = Date.now() + PATIENCE_MS; Date.now() < deadline; await sleep(5)) {
+    const result = await condition();
+    if (result) return result;
+  }
+  throw new Error(`gave up waiting for ${what}`);
+}
