@@ -1,6 +1,17 @@
 export type { Agent, AgentOptions, AgentSettings, AgentStatus } from './agent/options';
 export { readConfigFile } from './agent/read-config';
 export { startAgent } from './agent/start';
+export type { Collector, CollectorOptions, FlowQuery, JourneyQuery } from './collector/options';
+export { startCollector } from './collector/start';
+export type {
+  CollectedFlow,
+  CollectorStatus,
+  FlowDetail,
+  FlowPage,
+  JourneyPage,
+  PacketJourney,
+  Topology,
+} from './collector/types';
 export type { DestinationStatus } from './ipfix/export/target';
 export type { ChangeResult } from './node/change';
 export type {

@@ -1,80 +1,91 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { startAgent } from '../agent/start';
+import type { Collector } from '../collector/options';
+import { startCollector } from '../collector/start';
 import type { Hook } from '../node/config/types';
-import { IoamError } from '../protocol/error';
-import type { IoamEvent } from '../protocol/event';
-import { formDomain, LAB_NAMESPACE } from './domain';
+import { traceFirstPackets } from './demo-events';
+import {
+  addFaults,
+  CLEAN_PORT,
+  configureDemo,
+  DEMO_SKETCH,
+  DEMO_TOPOLOGY,
+  FAULTS,
+  sendDemoTraffic,
+  UPPER_PATH,
+} from './demo-network';
 import { Lab } from './lab';
-import { line } from './topology';
-import { awaitPath, sendDatagrams } from './traffic';
 
 export interface DemoOptions {
   hook: Hook;
+  /** Where to serve the page, until `signal`. Without it the demo ends after the diagnosis. */
+  http?: string;
   signal: AbortSignal;
   print(result: string): void;
   say(message: string): void;
+  diagnose(collector: Collector): Promise<void>;
 }
 
-const PACKETS = 5;
-const PORT = 7000;
-const EVENT_WAIT_MS = 10_000;
+const TRAFFIC_MS = 2000;
+/** Shorter than the default, since nothing here is far away. */
+const SETTLE_MS = 2000;
+const SETTLE_TRIES = 100;
 
-function nanosecondsOf({ time }: IoamEvent): bigint {
-  return BigInt(Date.parse(`${time.slice(0, 19)}Z`)) * 1_000_000n + BigInt(time.slice(20, 29));
-}
-
-async function collect(events: AsyncIterable<IoamEvent>): Promise<IoamEvent[]> {
-  const collected: IoamEvent[] = [];
-  for await (const event of events) if (collected.push(event) === PACKETS) break;
-  return collected;
-}
-
-function journeyText(journey: IoamEvent[]): string {
-  const { flowId, sequence, packet } = journey[0];
-  const hops = journey.map((event, index) => {
-    const { nodeId, ingressId, egressId, hopLimit } = event.data;
-    const delay = index
-      ? `  +${(Number(nanosecondsOf(event) - nanosecondsOf(journey[index - 1])) / 1000).toFixed(1)} µs`
-      : '';
-    return `  node ${nodeId}  ${event.role.padEnd(7)}  in ${ingressId}  out ${egressId}  hop limit ${hopLimit}${delay}`;
-  });
-  return [`packet ${sequence} of flow ${flowId}: ${packet.src} > ${packet.dst}`, ...hops].join('\n');
-}
-
-async function showJourneys(lab: Lab, { signal, print }: DemoOptions): Promise<void> {
-  const reading = new AbortController();
-  const stop = (): void => reading.abort();
-  const timer = setTimeout(stop, EVENT_WAIT_MS);
-  signal.addEventListener('abort', stop);
-  const reports = Promise.all(
-    lab.topology.routers.map((router) => collect(lab.node(router).events({ signal: reading.signal }))),
-  );
-  lab.udpSocket('sink', PORT);
-  await sendDatagrams(lab.udpSocket('source'), {
-    address: lab.address('sink'),
-    port: PORT,
-    count: PACKETS,
-    intervalMs: 100,
-    signal,
-  });
-  const byRouter = await reports.finally(() => clearTimeout(timer));
-  if (signal.aborted) return;
-  if (byRouter.some((events) => events.length < PACKETS))
-    throw new IoamError('SYSTEM', 'some routers did not report every packet');
-  for (let sequence = 0; sequence < PACKETS; sequence++) {
-    print(journeyText(byRouter.flatMap((events) => events.filter((event) => event.sequence === sequence))));
+async function untilSettled(collector: Collector, packets: number, signal: AbortSignal): Promise<void> {
+  for (let tries = 0; tries < SETTLE_TRIES && !signal.aborted; tries++) {
+    const { joined, pendingEvents } = await collector.status();
+    if (joined.packets >= packets && pendingEvents === 0) return;
+    await sleep(100);
   }
 }
 
+async function demonstrate(
+  lab: Lab,
+  collector: Collector,
+  { hook, signal, print, say, diagnose }: DemoOptions,
+): Promise<void> {
+  const page = collector.url ? `; the page is at ${collector.url}` : '';
+  say(`demo ready, with the hook ${hook}: r1 marks packets and r5 strips them${page}\n\n${DEMO_SKETCH}\n`);
+  for (const journey of await traceFirstPackets(lab, UPPER_PATH, CLEAN_PORT, signal)) print(journey);
+  if (signal.aborted) return;
+
+  addFaults(lab);
+  say(`\nNow ${FAULTS}.`);
+  if (hook === 'xdp-forward') {
+    say('But xdp-forward skips qdiscs and netfilter, so neither takes effect. Use another hook to see them.');
+  }
+  say('An agent on each router exports its events, and the collector joins them:\n');
+  const socket = lab.udpSocket('source');
+  const stop = new AbortController();
+  const [sent] = await Promise.all([
+    sendDemoTraffic(lab, socket, stop.signal),
+    sleep(TRAFFIC_MS).then(() => stop.abort()),
+  ]);
+  await untilSettled(collector, sent, signal);
+  if (signal.aborted) return;
+  await diagnose(collector);
+  if (!collector.url) return;
+  say(`\nThe traffic goes on. Watch it at ${collector.url} and end with Ctrl-C.`);
+  await sendDemoTraffic(lab, socket, signal);
+}
+
 export async function runDemo(options: DemoOptions): Promise<void> {
-  const lab = await Lab.create(line(4));
+  const collector = await startCollector({
+    ipfix: ['tcp://127.0.0.1:0'],
+    http: options.http,
+    settleMs: SETTLE_MS,
+  });
+  const running: { close(): Promise<void> }[] = [collector];
   try {
-    await formDomain(lab, options.hook);
-    await awaitPath(lab, 'source', 'sink');
-    await lab.node('r1').route.add(lab.address('sink'), { ns: LAB_NAMESPACE, dport: PORT });
-    options.say(
-      `source - r1 - r2 - r3 - r4 - sink is up, with the hook ${options.hook}; r1 marks packets and r4 strips them`,
-    );
-    if (!options.signal.aborted) await showJourneys(lab, options);
+    const lab = await Lab.create(DEMO_TOPOLOGY);
+    running.push(lab);
+    await configureDemo(lab, options.hook);
+    for (const router of DEMO_TOPOLOGY.routers) {
+      running.push(await startAgent({ netns: lab.netns(router), ipfix: collector.ipfix }));
+    }
+    if (!options.signal.aborted) await demonstrate(lab, collector, options);
   } finally {
-    await lab.close();
+    // Whatever else fails to close, the namespaces must go.
+    for (const part of running.reverse()) await part.close().catch((error) => options.say(error.message));
   }
 }

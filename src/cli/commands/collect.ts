@@ -12,7 +12,7 @@ import { print, say, warn } from '../output';
 import { tlsFiles, tlsOptions } from '../tls-options';
 
 const DEFAULT_IPFIX = 'udp://127.0.0.1:4739';
-const DEFAULT_HTTP = '127.0.0.1:9326';
+export const DEFAULT_HTTP = '127.0.0.1:9326';
 const MAX_TOKEN_FILE_BYTES = 4096;
 
 function readToken(path: string | undefined): string | undefined {
