@@ -188,6 +188,7 @@ export class Accountant {
     recent.journeys.setInt(record, JOURNEY.flow, flow);
     recent.journeys.setInt(record, JOURNEY.sequence, this.sequence);
     recent.journeys.setNumber(record, JOURNEY.arrival, arrival);
+    recent.journeys.setNumber(record, JOURNEY.number, this.state.counts.packets);
   }
 
   private namespace(): number {

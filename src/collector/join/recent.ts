@@ -19,6 +19,8 @@ export const JOURNEY = layout({
   /** How many visits were kept before its first. */
   firstVisit: NUMBER,
   arrival: NUMBER,
+  /** How many packets had settled with it, which orders journeys that arrived in one millisecond. */
+  number: NUMBER,
 });
 
 export const VISIT = layout({
@@ -82,12 +84,12 @@ export class RecentJourneys {
     return (number & (KEPT_VISITS - 1)) * VISIT.words;
   }
 
-  /** The records that are still whole, newest first, each with its number. */
-  *[Symbol.iterator](): Iterator<{ record: number; number: number }> {
+  /** The records that are still whole, newest first. */
+  *[Symbol.iterator](): Iterator<number> {
     for (let number = this.count - 1; number >= Math.max(0, this.count - KEPT_JOURNEYS); number--) {
       const record = (number % KEPT_JOURNEYS) * JOURNEY.words;
       if (this.journeys.number(record, JOURNEY.firstVisit) < this.visitCount - KEPT_VISITS) return;
-      yield { record, number };
+      yield record;
     }
   }
 

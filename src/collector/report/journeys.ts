@@ -39,9 +39,9 @@ export function journeyPage(state: JoinState, query: JourneyQuery): PagePart<Pac
   const { id, matches, outcomes, sequence, limit, cursor } = parseJourneyQuery(query);
   const only = id === undefined ? undefined : flows.byId(id);
   const page = new PageBuilder<[RecentJourneys, number]>(limit, cursor);
-  [state.delivered, state.troubled].forEach((recent, ring) => {
+  for (const recent of [state.delivered, state.troubled]) {
     const { journeys } = recent;
-    for (const { record, number } of recent) {
+    for (const record of recent) {
       const flow = journeys.int(record, JOURNEY.flow);
       const arrival = journeys.number(record, JOURNEY.arrival);
       // If it is older than its flow, that one was evicted and another has the record.
@@ -51,9 +51,9 @@ export function journeyPage(state: JoinState, query: JourneyQuery): PagePart<Pac
       if (!matches(state, flow)) continue;
       // The top of the hash keeps the numbers of different partitions apart.
       const partition = keyHash(flows.records.ints, flow + FLOW.key) >>> 24;
-      page.offer(arrival, (2 * number + ring) * 256 + partition, [recent, record]);
+      page.offer(arrival, journeys.number(record, JOURNEY.number) * 256 + partition, [recent, record]);
     }
-  });
+  }
   return page.finish(([recent, record]) => ({
     flow: flowKey(flows, recent.journeys.int(record, JOURNEY.flow)),
     sequence: recent.journeys.int(record, JOURNEY.sequence) >>> 0,

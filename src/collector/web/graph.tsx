@@ -15,14 +15,13 @@ interface Point {
   y: number;
 }
 
-/** A curve from the first point to the last, drawn towards those between. */
-function curve([first, ...rest]: Point[]): string {
-  const bends = rest.slice(0, -1).map((point, index) => {
-    const next = rest[index + 1];
-    const end = index === rest.length - 2 ? next : { x: (point.x + next.x) / 2, y: (point.y + next.y) / 2 };
-    return `Q${point.x},${point.y} ${end.x},${end.y}`;
+/** A curve through the points, level at each of them. */
+function curve(points: Point[]): string {
+  const bends = points.slice(1).map(({ x, y }, index) => {
+    const middle = (points[index].x + x) / 2;
+    return `C${middle},${points[index].y} ${middle},${y} ${x},${y}`;
   });
-  return `M${first.x},${first.y} ${bends.join(' ')}`;
+  return `M${points[0].x},${points[0].y} ${bends.join(' ')}`;
 }
 
 function arrange(nodes: number[], links: TopologyLink[]) {
@@ -126,7 +125,7 @@ export function TopologyGraph({
             markerHeight="5"
             orient="auto"
           >
-            <path d="M0,0 10,5 0,10z" fill="context-stroke" />
+            <path d="M0,0 10,5 0,10z" class="note" fill="currentColor" />
           </marker>
           {links.map((link) => (
             <Link

@@ -1,0 +1,46 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import { startCollector } from '../../src/collector/start';
+import { afterTest } from '../support/ipfix-sinks';
+import { until } from '../support/wait';
+import { byNode, delayed, droppedAt, type Event, Exporter, trip, trips } from './domain';
+
+export async function running(options = {}) {
+  const collector = await startCollector({
+    ipfix: ['tcp://127.0.0.1:0'],
+    http: '127.0.0.1:0',
+    settleMs: 300,
+    ...options,
+  });
+  afterTest(() => collector.close());
+  return collector;
+}
+
+export const messagesFor = (events: Event[]) =>
+  byNode(events).flatMap(([node, own]) => new Exporter(node).events(own));
+
+/** Over TCP, in one piece. */
+export async function send(url: string, events: Event[]) {
+  const socket = connect(Number(new URL(url).port), '127.0.0.1');
+  await once(socket.end(Buffer.concat(messagesFor(events))), 'close');
+}
+
+export const settled = (collector, packets: number) =>
+  until(async () => {
+    const { joined, pendingEvents } = await collector.status();
+    return joined.packets >= packets && pendingEvents === 0;
+  }, `${packets} packets to settle`);
+
+/** 40 flows to ports from 7000, of 10 packets a round. Node 3 drops one in ten of the first five, and is slow to reach. */
+export const traffic = (round = 0) =>
+  trips(400, (n) => {
+    const events = delayed(trip(10 * round + Math.floor(n / 40), { dstPort: 7000 + (n % 40) }), 5e6, 3, 4);
+    return n < 5 ? droppedAt(events, 3) : events;
+  });
+
+export async function withTraffic(options = {}) {
+  const collector = await running(options);
+  await send(collector.ipfix[0], traffic());
+  await settled(collector, 400);
+  return collector;
+}

@@ -1,0 +1,87 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { startIoamctl } from '../support/cli';
+import { afterTest, scratchDirectory } from '../support/ipfix-sinks';
+import { until } from '../support/wait';
+import { without } from './domain';
+import { running, send, settled, traffic } from './live';
+
+async function startNats() {
+  const server = spawn('nats-server', [
+    '--jetstream',
+    '--addr',
+    '127.0.0.1',
+    '--port',
+    '-1',
+    '--store_dir',
+    scratchDirectory(),
+  ]);
+  let log = '';
+  server.stderr.on('data', (text) => {
+    log += text;
+  });
+  afterTest(() => server.kill() && once(server, 'exit'));
+  await until(() => log.includes('Server is ready'), 'nats-server');
+  return `nats://${/client connections on (\S+)/.exec(log)[1]}`;
+}
+
+async function startWorker(nats: string) {
+  const { output, stop } = await startIoamctl(
+    `collect --nats ${nats} --ipfix tcp://127.0.0.1:0 --http 127.0.0.1:0`,
+  );
+  afterTest(() => stop('SIGKILL'));
+  const [, ipfix, url] = /IPFIX on (\S+); page at (\S+)/.exec(output.stderr);
+  const route = (name: string) => async () => (await fetch(`${url}api/v1/${name}`)).json();
+  return { ipfix, stop, status: route('status'), flows: route('flows'), topology: route('topology') };
+}
+
+/** All that does not depend on when the events arrived. */
+async function picture(collector) {
+  const { flows } = await collector.flows();
+  const { nodes, links } = await collector.topology();
+  const text = JSON.stringify([flows.sort((a, b) => a.dstPort - b.dstPort), nodes, links], (key, value) =>
+    /Seen$|^recent$/.test(key) ? undefined : value,
+  );
+  return JSON.parse(text);
+}
+
+test('two workers count as one process does, through a kill, a restart and a new start of both', async () => {
+  const nats = await startNats();
+  const alone = await running();
+  let [a, b] = await Promise.all([startWorker(nats), startWorker(nats)]);
+  const shared = () =>
+    until(
+      async () =>
+        (await a.status()).nats.partitions.length === 8 && (await b.status()).nats.partitions.length === 8,
+    );
+  // Each worker receives only some of every packet's events.
+  const sendRound = async (round: number) => {
+    const events = traffic(round);
+    await Promise.all([
+      send(a.ipfix, without(events, 3, 4)),
+      send(b.ipfix, without(events, 1, 2)),
+      send(alone.ipfix[0], events),
+    ]);
+    await until(
+      async () =>
+        (await a.topology()).nodes.reduce((sum, node) => sum + node.events, 0) ===
+        (round + 1) * events.length,
+    );
+  };
+  const expectSame = async (packets: number, ...workers) => {
+    for (const collector of [alone, ...workers]) await settled(collector, packets);
+    for (const worker of workers) expect(await picture(worker)).toEqual(await picture(alone));
+  };
+
+  await shared();
+  await sendRound(0);
+  // Its packets have not settled yet.
+  await b.stop('SIGKILL');
+  await expectSame(400, a);
+  b = await startWorker(nats);
+  await sendRound(1);
+  await shared();
+  await expectSame(800, a, b);
+  expect(await Promise.all([a.stop(), b.stop()])).toMatchObject([{ status: 0 }, { status: 0 }]);
+  await expectSame(800, await startWorker(nats));
+}, 180_000);
