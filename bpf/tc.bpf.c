@@ -41,8 +41,10 @@ INLINE bool is_addressed_to(frame_t *frame, const struct packet *packet, const s
   return macs && macs[0] == wanted[0] && macs[1] == wanted[1];
 }
 
-INLINE enum mark_result route_tunnel(frame_t *frame, const struct packet *packet,
-                                     const struct ipv6_header *outer, struct next_hop *hop) {
+INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {
+  const struct packet *packet = &work->packet;
+  const struct ipv6_header *outer = &work->headers.ip;
+  struct next_hop *hop = &work->marked_hop;
   // The tag belongs to the packet's own way, and the tunnel may take another.
   if (frame->vlan_present) return skip(SKIPPED_VLAN);
   long result = look_up_route(frame, outer, NULL, packet->ingress ?: LOOPBACK, hop);

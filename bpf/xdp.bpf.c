@@ -3,7 +3,7 @@
 #include "lib/frame_xdp.h"
 
 #include "lib/egress.h"
-#include "lib/redirect.h"
+#include "lib/way.h"
 
 enum { HOP_LIMIT_OFFSET = ETHERNET_LENGTH + 7 };
 
@@ -11,14 +11,11 @@ INLINE bool can_resegment(frame_t *frame) {
   return false;
 }
 
-INLINE enum mark_result route_tunnel(frame_t *frame, const struct packet *packet,
-                                     const struct ipv6_header *outer, struct next_hop *hop) {
-  if (look_up_route(frame, outer, NULL, packet->ingress, hop) != BPF_FIB_LKUP_RET_SUCCESS)
-    return LEFT_TO_KERNEL;
-  const struct config *config = active_config();
-  const struct interface *out = config ? find_interface(config, hop->ifindex) : NULL;
-  if (!out || out->flags & INTERFACE_EDGE) return skip(SKIPPED_NO_TUNNEL_ROUTE);
-  return can_redirect(frame, out, hop) ? MARKED : LEFT_TO_KERNEL;
+INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {
+  struct way *way = &work->ways[WAY_OF_TUNNEL];
+  if (!find_way(frame, &work->headers.ip, NULL, work->packet.ingress, way)) return LEFT_TO_KERNEL;
+  work->marked_hop = way->hop;
+  return way->edge ? skip(SKIPPED_NO_TUNNEL_ROUTE) : MARKED;
 }
 
 INLINE void set_hop_limit(frame_t *frame, struct packet *packet, __u8 hop_limit) {
@@ -28,19 +25,15 @@ INLINE void set_hop_limit(frame_t *frame, struct packet *packet, __u8 hop_limit)
 }
 
 // XDP_PASS leaves the packet as it came, for the kernel to forward.
-SUBPROGRAM int forward(frame_t *frame, struct work *work) {
-  const struct config *config = active_config();
-  if (!work || !config) return XDP_PASS;
+INLINE int forward(frame_t *frame, const struct config *config, struct work *work) {
   struct packet *packet = &work->packet;
   struct next_hop *hop = &work->hop;
-  const struct flow_key *flow = packet->flags & TUNNELLED ? NULL : &packet->flow;
-  if (look_up_route(frame, &packet->ip, flow, packet->ingress, hop) != BPF_FIB_LKUP_RET_SUCCESS)
+  struct way *way = &work->ways[WAY_OF_PACKET];
+  if (!find_way(frame, &packet->ip, packet->flags & TUNNELLED ? NULL : &packet->flow, packet->ingress, way))
     return XDP_PASS;
-  const struct interface *out = find_interface(config, hop->ifindex);
-  if (!out) return XDP_PASS;
-  bool is_stripped = out->flags & INTERFACE_EDGE && (packet->flags & (ONLY_DEX | TUNNELLED)) == ONLY_DEX;
+  *hop = way->hop;
+  bool is_stripped = way->edge && (packet->flags & (ONLY_DEX | TUNNELLED)) == ONLY_DEX;
   if ((is_stripped ? packet->length : total_length(&packet->ip)) > hop->mtu) return XDP_PASS;
-  if (!can_redirect(frame, out, hop)) return XDP_PASS;
 
   packet->egress = hop->ifindex;
   set_hop_limit(frame, packet, packet->ip.hop_limit - 1);
@@ -49,7 +42,7 @@ SUBPROGRAM int forward(frame_t *frame, struct work *work) {
     report_dex(frame, packet);
     packet->flags &= ~UNREPORTED;
   }
-  if (out->flags & INTERFACE_EDGE) {
+  if (way->edge) {
     if (!leave_domain(frame, packet, true)) return XDP_DROP;
   } else {
     report_transit(frame, packet);
@@ -83,10 +76,12 @@ int ioam_xdp(frame_t *frame) {
   struct packet *packet = &work->packet;
   if (!parse(frame, packet, link_length)) return XDP_PASS;
   if (config->times_all_arrivals) packet->time = bpf_ktime_get_tai_ns();
+  if (forwards) forget_earlier_batches(work);
+  if (forwards && packet->flags & HAS_IOAM) recall_destination(frame, work);
   enum arrival_verdict verdict = arrive(frame, in, packet);
   if (verdict == DROP) return XDP_DROP;
   if (verdict == GO_ON && forwards && is_forwardable(frame, in, packet)) {
-    int action = forward(frame, work);
+    int action = forward(frame, config, work);
     if (action != XDP_PASS) return action;
   }
   hand_to_kernel(frame, config, work);

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// Questions to the kernel's routing tables. Nothing is cached, so no answer is ever stale.
+// Questions to the kernel's routing tables. No answer outlives the table that gave it.
 #pragma once
 
 #include "kernel.h"
-#include "packet.h"
+#include "maps.h"
 
 enum { NODE_HAS_ROUTE = 4, ROUTE_UNICAST = 1, ROUTE_LOCAL = 2, ROUTE_ANYCAST = 4, MAX_TREE_DEPTH = 130 };
 
@@ -66,14 +66,21 @@ SUBPROGRAM int device_mtu(frame_t *frame, __u32 ifindex) {
 }
 
 SUBPROGRAM int is_local(frame_t *frame, const struct address *address) {
-  if (!address) return false;
+  struct cpu_memory *memory = entry(&cpu_memories, 0);
+  if (!address || !memory) return false;
   struct net *net = frame_net(frame);
   struct fib6_table *table = bpf_core_field_exists(net->ipv6.fib6_local_tbl)
                                  ? kernel_read(net, ipv6.fib6_local_tbl)
                                  : kernel_read(net, ipv6.fib6_main_tbl);
+  // Only a new route can make an address local, and each gives the table a new serial number.
+  __u32 serial = kernel_read(table, tb6_root.fn_sernum);
+  if (memory->remote_serial == serial && same_address(&memory->remote, address)) return false;
   struct fib6_info *route = match_in_table(table, address);
   __u8 type = route ? kernel_read(route, fib6_type) : 0;
-  return type == ROUTE_LOCAL || type == ROUTE_ANYCAST;
+  if (type == ROUTE_LOCAL || type == ROUTE_ANYCAST) return true;
+  memory->remote = *address;
+  memory->remote_serial = serial;
+  return false;
 }
 
 // Asks as the kernel would for a packet with this header, and returns a BPF_FIB_LKUP_RET code. Sizes are

@@ -49,7 +49,8 @@ SUBPROGRAM int arrive_with_ioam(frame_t *frame, struct packet *packet) {
   packet->hop_limit = packet->ip.hop_limit ? packet->ip.hop_limit - 1 : 0;
   __u32 longest = measure_segments(frame, packet);
 
-  bool local = !(packet->flags & SOURCE_ROUTED) && is_local(frame, &packet->ip.dst);
+  bool local = !(packet->flags & (SOURCE_ROUTED | KNOWN_REMOTE)) &&
+               (packet->flags & KNOWN_LOCAL || is_local(frame, &packet->ip.dst));
   if (local && (packet->flags & (HAS_DEX | TUNNELLED)) == (HAS_DEX | TUNNELLED))
     return end_tunnel(frame, packet);
   if (!local) {

@@ -44,6 +44,7 @@ struct fib6_node {
   struct fib6_info *leaf;
   __u16 fn_bit;
   __u16 fn_flags;
+  int fn_sernum;
 };
 
 struct fib6_table {
@@ -152,6 +153,23 @@ struct sk_buff {
   unsigned int tail;
   unsigned int end;
   unsigned char *head;
+};
+
+struct list_head {
+  struct list_head *next;
+};
+
+struct bpf_redirect_info {
+  __u32 kern_flags;
+};
+
+struct bpf_net_context {
+  struct bpf_redirect_info ri;
+  struct list_head dev_map_flush_list;
+};
+
+struct task_struct {
+  struct bpf_net_context *bpf_net_context;  // since Linux 6.11
 };
 
 struct xdp_rxq_info {

@@ -32,7 +32,8 @@ struct cpu_memory {
   struct work work;
   __u64 narrowest_stamp;
   __u32 narrowest_mtu;
-  __u32 unused;
+  __u32 remote_serial;
+  struct address remote;
   struct arrival arrivals[ARRIVAL_SLOTS];
   __u64 neighbours_checked[NEIGHBOUR_SLOTS];
 };

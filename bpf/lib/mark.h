@@ -18,10 +18,9 @@ enum mark_result {
   LEFT_TO_KERNEL,
 };
 
-// Each hook has its own. It fills in `hop` for the outer header, and returns MARKED if the packet can go
+// Each hook has its own. It finds `marked_hop` for the outer header, and gives MARKED if the packet can go
 // there.
-INLINE enum mark_result route_tunnel(frame_t *frame, const struct packet *packet,
-                                     const struct ipv6_header *outer, struct next_hop *hop);
+INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work);
 
 // Whether the kernel can cut the packet's segments shorter.
 INLINE bool can_resegment(frame_t *frame);
@@ -106,7 +105,7 @@ SUBPROGRAM int mark(frame_t *frame, struct work *work, __u32 route_key) {
   __u32 added = added_length(route->ext_flags, !tunnel && packet->hop_by_hop_length), how = 0;
   if (tunnel) {
     build_outer_header(&headers->ip, packet, route);
-    enum mark_result routed = route_tunnel(frame, packet, &headers->ip, way);
+    enum mark_result routed = route_tunnel(frame, work);
     if (routed != MARKED) return routed;
     how = RESIZE_TUNNEL;
   } else {

@@ -108,6 +108,8 @@ enum packet_flag {
   BAD_OPTION = 1 << 15,  // an IOAM option is shorter than it says
   HIDES_HEADERS = 1 << 16,
   UNREPORTED = 1 << 17,  // unwrapped here, and its event is still due
+  KNOWN_LOCAL = 1 << 18,
+  KNOWN_REMOTE = 1 << 19,
 };
 
 struct dex {
@@ -157,12 +159,28 @@ struct marked_headers {
   struct dex_header header;
 };
 
+// A next hop that XDP can redirect to, and all that the route look-up for it went by.
+struct way {
+  struct address src;
+  struct address dst;
+  __u64 rest;
+  __be32 flow_info;
+  __u32 ingress;  // 0 if there is no such way
+  struct next_hop hop;
+  __u64 edge;
+};
+
+enum { WAY_OF_PACKET, WAY_OF_TUNNEL };
+
 // All that a hook works on. It is too much for the stack, so each CPU has one; no hook runs inside another.
 struct work {
   struct packet packet;
   struct next_hop hop;
   struct next_hop marked_hop;
   struct marked_headers headers;
+  struct way ways[2];
+  struct address tunnel_end;
+  __u64 tunnel_end_is_local;
 };
 
 enum resize_flag {
