@@ -30,7 +30,7 @@ define install
 	fi
 endef
 
-.PHONY: build build-packages lab-packages test-packages bpf typescript page test lint format demo clean
+.PHONY: bench bench-tools build build-packages lab-packages test-packages bpf typescript page test lint format demo clean
 .DELETE_ON_ERROR:
 
 build: bpf $(ADDON) typescript page
@@ -77,12 +77,25 @@ format:
 	$(BIN)/biome check --write .
 	clang-format -i $(C_SOURCES)
 
-out/%: test/support/%.c
+vpath %.c test/support bench/veth bench/events
+
+out/%.o: %.bpf.c $(BPF_HEADERS) | build-packages
+	@mkdir -p $(@D)
+	$(CLANG) $(BPF_FLAGS) -c $< -o $@
+
+out/%: %.c | build-packages
 	@mkdir -p $(@D)
 	$(CC) $(TOOL_FLAGS) $< -o $@
 
 test: lint out/wire
 	$(BIN)/jest
+
+bench-tools: build lab-packages out/rig.o out/fill.o out/load out/listener
+	$(BIN)/tsc -p bench
+
+# ARGS=--help lists the options.
+bench: bench-tools
+	node out/bench/main.js $(ARGS)
 
 demo: build lab-packages
 	node dist/cli/main.js demo
