@@ -17,12 +17,14 @@ describe("the hardware testbed's router, on veth", () => {
   let settings: Awaited<ReturnType<typeof example>>;
   const state = () =>
     [
-      'ip -j link',
+      'ip -brief link',
       'ip -6 route',
       'ip -6 neighbour show nud permanent',
       'ethtool -l in',
       'cat /proc/sys/net/ipv6/conf/all/forwarding',
-    ].map((line) => lab.run('router', line));
+    ]
+      .map((line) => lab.run('router', line))
+      .concat(lab.run('router', 'ip link').match(/mtu \d+/g));
 
   beforeAll(async () => {
     lab = await Lab.create({ hosts: ['trex', 'router'], routers: [], links: [] });
@@ -37,6 +39,7 @@ describe("the hardware testbed's router, on veth", () => {
       );
     }
     lab.run('trex', 'ethtool -K port1 gro on');
+    lab.run('router', 'ethtool -L in rx 2');
     const trex = [
       'nsenter',
       `--net=/run/netns/${lab.netns('trex')}`,
