@@ -13,7 +13,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createServer as createTlsServer } from 'node:tls';
 import { loadTls } from '../src/ipfix/tls';
-import { addon, type Descriptor } from '../src/node/kernel/addon';
+import { addon, type Descriptor, unless } from '../src/node/kernel/addon';
 import { listDevices } from '../src/node/kernel/devices';
 import { withPin } from '../src/node/state/bpffs';
 import { buildId } from '../src/node/state/objects';
@@ -82,7 +82,10 @@ async function load(router: Router, agent: ChildProcess, milliseconds: number): 
   context.writeUInt32LE(frame.length, XDP_CONTEXT.dataEnd);
   context.writeUInt32LE(ifindex, XDP_CONTEXT.ifindex);
   const emitBurst = (program: Descriptor): void => {
-    for (let events = 0; events < BURST; events += REPEATS) addon().testRun(program, frame, context, REPEATS);
+    for (let events = 0; events < BURST; events += REPEATS) {
+      // Pausing the agent sends this process SIGCHLD, which cuts a run short.
+      unless(['EINTR'], () => addon().testRun(program, frame, context, REPEATS));
+    }
   };
   const pin = `${store.directory}/builds/${buildId()}/xdp/ioam_xdp`;
   const waiting = async (): Promise<number> => (await router.node.stats()).events.waiting;
