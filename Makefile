@@ -4,7 +4,8 @@ CLANG ?= clang
 BUILD_PACKAGES := build-essential python3 pkg-config clang llvm libbpf-dev libelf-dev
 LAB_PACKAGES := iproute2 ethtool nftables
 TEST_PACKAGES := clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
-	libfixbuf-tools nfdump prometheus nats-server chromium fonts-dejavu-core
+	libfixbuf-tools nfdump prometheus nats-server chromium fonts-dejavu-core \
+	qemu-system-x86 busybox-static cpio kmod xz-utils
 
 BPF_FLAGS := -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -Wall -Wextra -Wno-unused-parameter -Werror \
 	-fdebug-prefix-map=$(CURDIR)=. -idirafter /usr/include/$(shell uname -m)-linux-gnu
@@ -15,6 +16,8 @@ BPF_OBJECTS := $(addprefix dist/bpf/,tc.o tc-probed.o xdp.o xdp-probed.o drop-pr
 C_SOURCES := $(wildcard bpf/*.c bpf/lib/*.h native/*.cc native/*.h test/support/*.c bench/*/*.c)
 ADDON := build/Release/ioamctl.node
 BIN := node_modules/.bin
+KERNELS := 6.1 6.12
+GUEST_JEST := $(BIN)/jest --runInBand --testRegex '\.(test|kernel)\.ts$$' --testPathPatterns
 PAGE := src/collector/web
 
 # Installs those of the Debian packages that are missing. Elsewhere, install their equivalents by hand.
@@ -30,7 +33,7 @@ define install
 	fi
 endef
 
-.PHONY: bench bench-tools build build-packages lab-packages test-packages bpf typescript page test lint format demo clean
+.PHONY: test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page test lint format demo clean
 .DELETE_ON_ERROR:
 
 build: bpf $(ADDON) typescript page
@@ -89,6 +92,10 @@ out/%: %.c | build-packages
 
 test: lint out/wire
 	$(BIN)/jest
+
+# Debian's own kernels under QEMU: `test` makes a short pass on the oldest, and this the whole on each.
+test-kernels: build test-packages out/wire
+	for series in $(KERNELS); do test/kernels/boot.sh $$series $(GUEST_JEST) test/datapath test/lab test/kernels || exit; done
 
 bench-tools: build lab-packages out/rig.o out/fill.o out/load out/listener
 	$(BIN)/tsc -p bench

@@ -10,7 +10,7 @@
 #include <bpf/bpf_tracing.h>
 
 // The linear part of a buffer that is about to be freed, from its IPv6 header on.
-typedef struct {
+typedef struct dropped_frame {
   __u64 start;
   __u32 linear;
   __u32 length;

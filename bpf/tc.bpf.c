@@ -47,7 +47,7 @@ INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {
   struct next_hop *hop = &work->marked_hop;
   // The tag belongs to the packet's own way, and the tunnel may take another.
   if (frame->vlan_present) return skip(SKIPPED_VLAN);
-  long result = look_up_route(frame, outer, NULL, packet->ingress ?: LOOPBACK, hop);
+  long result = look_up_route(frame, outer, IPV6, packet->ingress ?: LOOPBACK, hop);
   if (result == BPF_FIB_LKUP_RET_SUCCESS) {
     hop->rerouted = is_addressed_to(frame, packet, hop) ? SAME_NEIGHBOUR : TO_NEIGHBOUR;
   } else if (result == BPF_FIB_LKUP_RET_NO_NEIGH || result == BPF_FIB_LKUP_RET_FWD_DISABLED) {

@@ -13,7 +13,7 @@ INLINE bool can_resegment(frame_t *frame) {
 
 INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {
   struct way *way = &work->ways[WAY_OF_TUNNEL];
-  if (!find_way(frame, &work->headers.ip, NULL, work->packet.ingress, way)) return LEFT_TO_KERNEL;
+  if (!find_way(frame, &work->headers.ip, IPV6, work->packet.ingress, way)) return LEFT_TO_KERNEL;
   work->marked_hop = way->hop;
   return way->edge ? skip(SKIPPED_NO_TUNNEL_ROUTE) : MARKED;
 }
@@ -29,8 +29,7 @@ INLINE int forward(frame_t *frame, const struct config *config, struct work *wor
   struct packet *packet = &work->packet;
   struct next_hop *hop = &work->hop;
   struct way *way = &work->ways[WAY_OF_PACKET];
-  if (!find_way(frame, &packet->ip, packet->flags & TUNNELLED ? NULL : &packet->flow, packet->ingress, way))
-    return XDP_PASS;
+  if (!find_way(frame, &packet->ip, transport_of(packet), packet->ingress, way)) return XDP_PASS;
   *hop = way->hop;
   bool is_stripped = way->edge && (packet->flags & (ONLY_DEX | TUNNELLED)) == ONLY_DEX;
   if ((is_stripped ? packet->length : total_length(&packet->ip)) > hop->mtu) return XDP_PASS;

@@ -24,6 +24,17 @@
 // Makes the compiler check and use a value in one register, so that the verifier keeps its bounds.
 #define opaque(value) asm volatile("" : "+r"(value))
 
+// `length` if it is from 1 to `most`, and otherwise 0. An older verifier learns nothing from "not zero".
+INLINE __u64 bounded(__u64 length, __u32 most) {
+  length -= 1;
+  opaque(length);
+  if (length >= most) return 0;
+  opaque(length);
+  length += 1;
+  opaque(length);
+  return length;
+}
+
 #define UNAVAILABLE 0xffffffffu
 #define SECOND 1000000000ull
 

@@ -44,10 +44,8 @@ INLINE bool has_more_fragments(const struct extension_header *header) {
 // Loads the bytes from `offset` on, or as many as there are before `end`. The others keep their value.
 INLINE __u32 load_available(frame_t *frame, __u32 offset, __u32 end, void *to, __u32 wanted) {
   __u64 length = offset < end ? end - offset : 0;
-  if (length > wanted) length = wanted;
-  opaque(length);
-  if (length == 0 || length > wanted) return 0;
-  return frame_load(frame, offset, to, length) ? 0 : length;
+  length = bounded(length < wanted ? length : wanted, wanted);
+  return length && !frame_load(frame, offset, to, length) ? length : 0;
 }
 
 INLINE __u32 option_length(const struct ioam_option *option) {

@@ -100,11 +100,10 @@ INLINE void fill_tail(frame_t *frame, const struct packet *packet, struct long_e
   __u64 snapshot_length = event->snapshot_length, trace_length = event->trace_length;
   const struct snapshot *snapshot = entry(&snapshots, snapshot_index);
   opaque(snapshot_length);
-  opaque(trace_length);
   if (!snapshot || snapshot_length > snapshot_room) return;
   bpf_probe_read_kernel(event->tail, snapshot_length, snapshot->data);
-  if (trace_length == 0 || trace_length > MAX_TRACE_LENGTH) return;
-  frame_load(frame, packet->trace_offset + 4, event->tail + snapshot_length, trace_length);
+  trace_length = bounded(trace_length, MAX_TRACE_LENGTH);
+  if (trace_length) frame_load(frame, packet->trace_offset + 4, event->tail + snapshot_length, trace_length);
 }
 
 // Any event but a `dex` with short fields alone. `trace_length` is that of the option which a `trace` copies.

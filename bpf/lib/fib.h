@@ -83,10 +83,18 @@ SUBPROGRAM int is_local(frame_t *frame, const struct address *address) {
   return false;
 }
 
+// The ports and protocol that routing sees, in one number. Those of a tunnel are just IPV6.
+INLINE __u64 transport_of(const struct packet *packet) {
+  const struct flow_key *flow = &packet->flow;
+  return packet->flags & TUNNELLED
+             ? IPV6
+             : (__u64)flow->src_port << 24 | (__u64)flow->dst_port << 8 | flow->protocol;
+}
+
 // Asks as the kernel would for a packet with this header, and returns a BPF_FIB_LKUP_RET code. Sizes are
 // the caller's to check, against `hop->mtu`.
-SUBPROGRAM int look_up_route(frame_t *frame, const struct ipv6_header *ip, const struct flow_key *flow,
-                             __u32 ingress, struct next_hop *hop) {
+SUBPROGRAM int look_up_route(frame_t *frame, const struct ipv6_header *ip, __u64 transport, __u32 ingress,
+                             struct next_hop *hop) {
   if (!ip || !hop) return BPF_FIB_LKUP_RET_NOT_FWDED;
   union {
     struct bpf_fib_lookup lookup;
@@ -97,11 +105,9 @@ SUBPROGRAM int look_up_route(frame_t *frame, const struct ipv6_header *ip, const
   fib.lookup.tot_len = IPV6_LENGTH;
   fib.lookup.ifindex = ingress;
   fib.lookup.flowinfo = ip->flow_info & bpf_htonl(0x0fffffff);
-  fib.lookup.l4_protocol = flow ? flow->protocol : IPV6;
-  if (flow) {
-    fib.lookup.sport = bpf_htons(flow->src_port);
-    fib.lookup.dport = bpf_htons(flow->dst_port);
-  }
+  fib.lookup.l4_protocol = transport;
+  fib.lookup.sport = bpf_htons(transport >> 24);
+  fib.lookup.dport = bpf_htons(transport >> 8);
   *(struct address *)fib.lookup.ipv6_src = ip->src;
   *(struct address *)fib.lookup.ipv6_dst = ip->dst;
   long result = bpf_fib_lookup(frame, &fib.lookup, sizeof(fib.lookup), 0);

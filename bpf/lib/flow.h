@@ -6,20 +6,21 @@
 #include "packet.h"
 
 // Null only if the table could not make room.
-INLINE struct flow *find_flow(struct packet *packet, const struct route *route) {
-  struct flow_key fixed = {.src.low = route->flow_id, .fixed_id = true};
-  struct flow_key *key = route->flags & ROUTE_HAS_FLOW_ID ? &fixed : &packet->flow;
-  key->namespace_id = route->namespace_id;
-  struct flow *flow = bpf_map_lookup_elem(&flows, key);
+INLINE struct flow *find_flow(const struct packet *packet, const struct route *route) {
+  // On the stack, where Linux 6.1 wants a key to be.
+  struct flow_key key = packet->flow;
+  if (route->flags & ROUTE_HAS_FLOW_ID) key = (struct flow_key){.src.low = route->flow_id, .fixed_id = true};
+  key.namespace_id = route->namespace_id;
+  struct flow *flow = bpf_map_lookup_elem(&flows, &key);
   if (likely(flow)) return flow;
 
   struct shared_state *shared = entry(&shared_state, 0);
   if (!shared) return NULL;
   // Counted and not hashed, so that no two of this node's flows share an ID.
-  struct flow first = {.id = key->fixed_id ? route->flow_id : __sync_fetch_and_add(&shared->next_flow_id, 1)};
+  struct flow first = {.id = key.fixed_id ? route->flow_id : __sync_fetch_and_add(&shared->next_flow_id, 1)};
   // If another CPU was quicker, its entry stands and both use it.
-  bpf_map_update_elem(&flows, key, &first, BPF_NOEXIST);
-  return bpf_map_lookup_elem(&flows, key);
+  bpf_map_update_elem(&flows, &key, &first, BPF_NOEXIST);
+  return bpf_map_lookup_elem(&flows, &key);
 }
 
 INLINE void number_packet(struct packet *packet, struct flow *flow, __u8 ext_flags) {

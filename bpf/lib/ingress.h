@@ -87,7 +87,7 @@ SUBPROGRAM int strip_to_fit(frame_t *frame, struct work *work) {
   if (!work || !config) return 0;
   struct packet *packet = &work->packet;
   struct next_hop *hop = &work->hop;
-  long result = look_up_route(frame, &packet->ip, &packet->flow, packet->ingress, hop);
+  long result = look_up_route(frame, &packet->ip, transport_of(packet), packet->ingress, hop);
   if (result == BPF_FIB_LKUP_RET_NO_NEIGH) hop->mtu = device_mtu(frame, hop->ifindex);
   if (result != BPF_FIB_LKUP_RET_NO_NEIGH && result != BPF_FIB_LKUP_RET_SUCCESS) return 0;
   __u32 mtu = path_mtu(&packet->ip.dst, hop->mtu, packet->time);

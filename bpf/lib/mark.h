@@ -81,10 +81,8 @@ SUBPROGRAM int append_option(frame_t *frame, const struct packet *packet,
   frame_store(frame, start + 1, &units, 1);
   // An option of 16 bytes fills its block, and writes over this padding.
   frame_store(frame, start + theirs + ours - sizeof(padding), &padding, sizeof(padding));
-  __u64 length = option_length(&headers->header.option);
-  opaque(length);
-  if (length == 0 || length > sizeof(struct ioam_option)) return 0;
-  return frame_store(frame, start + theirs, &headers->header.option, length);
+  __u64 length = bounded(option_length(&headers->header.option), sizeof(struct ioam_option));
+  return length && frame_store(frame, start + theirs, &headers->header.option, length);
 }
 
 // `work->hop` comes with the packet's own next hop, and leaves with the tunnel's if it got one.

@@ -163,7 +163,7 @@ struct marked_headers {
 struct way {
   struct address src;
   struct address dst;
-  __u64 rest;
+  __u64 transport;
   __be32 flow_info;
   __u32 ingress;  // 0 if there is no such way
   struct next_hop hop;

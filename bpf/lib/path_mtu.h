@@ -34,7 +34,8 @@ INLINE bool is_too_big_message(const struct packet *packet) {
 INLINE __u32 path_mtu(const struct address *dst, __u32 mtu, __u64 now) {
   struct shared_state *shared = entry(&shared_state, 0);
   if (likely(!shared || shared->path_mtus_expire < now)) return mtu;
-  struct path_mtu *learnt = bpf_map_lookup_elem(&path_mtus, dst);
+  struct address key = *dst;
+  struct path_mtu *learnt = bpf_map_lookup_elem(&path_mtus, &key);
   return learnt && learnt->expires > now && learnt->mtu < mtu ? learnt->mtu : mtu;
 }
 

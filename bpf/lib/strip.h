@@ -67,8 +67,8 @@ INLINE bool cut(frame_t *frame, struct packet *packet, __u32 offset, __u32 lengt
   __u32 first = packet->link_length + IPV6_LENGTH, odd = (offset - first) % 8;
   __u64 rest = 0;
   if (odd && (!load_available(frame, offset - odd, offset, &rest, 7))) return false;
-  opaque(odd);
-  if (odd > 0 && odd < 8 && frame_store(frame, offset - odd + length, &rest, odd)) return false;
+  __u64 rest_length = bounded(odd, 7);
+  if (rest_length && frame_store(frame, offset - odd + length, &rest, rest_length)) return false;
   if (move_bytes(frame, first, offset - odd - first, length)) return false;
   if (frame_resize(frame, packet, -length, 0)) return false;
   add_to_payload(&packet->ip, -length);
@@ -92,10 +92,8 @@ INLINE bool shorten_gap(frame_t *frame, struct packet *packet, struct strip *str
   __u32 gap = strip->offset - strip->gap_start, length = gap & ~7;
   __u64 kept = gap % 8;
   __u8 padding[8] = {kept > 1 ? OPTION_PADN : OPTION_PAD1, kept - 2};
-  opaque(kept);
-  if (kept > 0 && kept < 8 && kept != strip->gap_padding &&
-      frame_store(frame, strip->gap_start, padding, kept))
-    return false;
+  kept = bounded(kept, 7);
+  if (kept && kept != strip->gap_padding && frame_store(frame, strip->gap_start, padding, kept)) return false;
   if (length == 0) return true;
   strip->offset -= length;
   strip->header_end -= length;
@@ -122,9 +120,8 @@ SUBPROGRAM int close_gap(frame_t *frame, struct packet *packet, struct strip *st
 INLINE bool blank(frame_t *frame, __u32 offset, __u64 data_length) {
   __u8 type = OPTION_EXPERIMENT;
   if (frame_store(frame, offset, &type, 1)) return false;
-  opaque(data_length);
-  return data_length == 0 ||
-         (data_length < sizeof(zeros) && !frame_store(frame, offset + 2, zeros, data_length));
+  data_length = bounded(data_length, sizeof(zeros));
+  return !data_length || !frame_store(frame, offset + 2, zeros, data_length);
 }
 
 INLINE int strip_failed(struct strip *strip) {

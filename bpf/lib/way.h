@@ -40,10 +40,10 @@ INLINE void recall_destination(frame_t *frame, struct work *work) {
   }
 }
 
-SUBPROGRAM int look_up_way(frame_t *frame, const struct ipv6_header *ip, const struct flow_key *flow,
-                           struct way *way) {
+SUBPROGRAM int look_up_way(frame_t *frame, const struct ipv6_header *ip, __u64 transport, struct way *way) {
   const struct config *config = active_config();
-  if (!way || !config || look_up_route(frame, ip, flow, way->ingress, &way->hop) != BPF_FIB_LKUP_RET_SUCCESS)
+  if (!way || !config ||
+      look_up_route(frame, ip, transport, way->ingress, &way->hop) != BPF_FIB_LKUP_RET_SUCCESS)
     return false;
   const struct interface *out = find_interface(config, way->hop.ifindex);
   if (!out) return false;
@@ -51,20 +51,19 @@ SUBPROGRAM int look_up_way(frame_t *frame, const struct ipv6_header *ip, const s
   return can_redirect(frame, out, &way->hop);
 }
 
-// False if the packet must go by way of the kernel. `flow` is null for a tunnel.
-INLINE bool find_way(frame_t *frame, const struct ipv6_header *ip, const struct flow_key *flow, __u32 ingress,
+// False if the packet must go by way of the kernel.
+INLINE bool find_way(frame_t *frame, const struct ipv6_header *ip, __u64 transport, __u32 ingress,
                      struct way *way) {
-  __u64 rest = flow ? (__u64)flow->src_port << 24 | (__u64)flow->dst_port << 8 | flow->protocol : IPV6;
-  if (way->ingress == ingress && way->rest == rest && way->flow_info == ip->flow_info &&
+  if (way->ingress == ingress && way->transport == transport && way->flow_info == ip->flow_info &&
       same_address(&way->dst, &ip->dst) && same_address(&way->src, &ip->src)) {
     return true;
   }
   way->src = ip->src;
   way->dst = ip->dst;
-  way->rest = rest;
+  way->transport = transport;
   way->flow_info = ip->flow_info;
   way->ingress = ingress;
-  if (look_up_way(frame, ip, flow, way)) return true;
+  if (look_up_way(frame, ip, transport, way)) return true;
   way->ingress = 0;
   return false;
 }

@@ -1,0 +1,71 @@
+/** Devices that need kernel modules. These run under QEMU, through boot.sh. */
+import { useNetwork } from '../support/network';
+
+const network = useNetwork('tc', { routers: 2, fresh: true });
+const ip = (member: string, ...lines: string[]) => network.lab.run(member, 'ip -batch -', lines.join('\n'));
+
+/** Moves the link between r1 and r2 onto devices named `upper`, which `create` makes on top of the veth. */
+function stack(create: (lower: string) => string[]) {
+  for (const [router, lower, own, other, far] of [
+    ['r1', 'to-r2', 1, 2, 3],
+    ['r2', 'to-r1', 2, 1, 1],
+  ] as const) {
+    ip(
+      router,
+      `address flush dev ${lower}`,
+      ...create(lower),
+      'link set upper up',
+      `address add fd00:2::${own}/64 dev upper nodad`,
+      `route replace fd00:${far}::/64 via fd00:2::${other} dev upper`,
+    );
+  }
+}
+
+const attach = (...names: string[]) =>
+  Promise.all(['r1', 'r2'].map((router) => network.lab.node(router).attach(names)));
+
+async function expectOneEventEach() {
+  await network.datagrams({ count: 1 });
+  const reports = await network.eventsDuring(() => network.datagrams({ count: 5 }));
+  expect(reports.map((events) => events.map(({ role }) => role))).toEqual([
+    Array(5).fill('encap'),
+    Array(5).fill('decap'),
+  ]);
+  await network.bulk(1);
+}
+
+test('a VLAN and its parent, both attached, mark and report once in either mode', async () => {
+  stack((lower) => [`link add link ${lower} name upper type vlan id 5`]);
+  await attach('upper');
+  for (const mode of ['inline', 'encap']) {
+    await network.mark({ mode });
+    await expectOneEventEach();
+  }
+});
+
+test('a bond and its member, both attached, mark and report once', async () => {
+  stack((lower) => [
+    'link add upper type bond mode active-backup',
+    `link set ${lower} down`,
+    `link set ${lower} master upper`,
+  ]);
+  await attach('upper');
+  await network.mark();
+  await expectOneEventEach();
+});
+
+test("netem's delay shows between two nodes' events", async () => {
+  network.lab.run('r1', 'tc qdisc add dev to-r2 root netem delay 200ms');
+  await network.mark();
+  const [[first], [second]] = await network.eventsDuring(() => network.datagrams({ count: 1 }));
+  expect(Date.parse(second.time) - Date.parse(first.time)).toBeGreaterThanOrEqual(199);
+});
+
+test("the kernel's own ip6tnl unwraps our tunnel", async () => {
+  await network.lab.node('r2').reset();
+  ip('r2', 'link add end type ip6tnl mode ip6ip6 local fd00:2::2 remote fd00:2::1', 'link set end up');
+  await network.mark({ mode: 'encap' });
+  const [events] = await network.eventsDuring(() => network.datagrams({ count: 5 }), ['r1']);
+  expect(events.length).toBe(5);
+  expect(JSON.parse(network.lab.run('r2', 'ip -j -s link show end'))[0].stats64.rx.packets).toBe(5);
+});
