@@ -161,10 +161,10 @@ SUBPROGRAM int report_dex(frame_t *frame, const struct packet *packet) {
   return 0;
 }
 
-INLINE void report_trace(frame_t *frame, const struct packet *packet) {
+SUBPROGRAM int report_trace(frame_t *frame, const struct packet *packet) {
   struct ioam_option option;
-  if (frame_load(frame, packet->trace_offset, &option, IOAM_FIXED_LENGTH)) return;
+  if (!frame || !packet || frame_load(frame, packet->trace_offset, &option, IOAM_FIXED_LENGTH)) return 0;
   struct dex trace = {.trace_type = bpf_ntohl(option.trace_type) >> 8,
                       .namespace_id = bpf_ntohs(option.namespace_id)};
-  report_long(frame, packet, &trace, KIND_TRACE, option.length - 2);
+  return report_long(frame, packet, &trace, KIND_TRACE, option.length - 2);
 }

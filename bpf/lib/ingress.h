@@ -23,7 +23,8 @@ INLINE void report_journey_end(frame_t *frame, struct packet *packet) {
 }
 
 // The event waits, in case the caller goes on to learn the egress interface.
-INLINE enum arrival_verdict end_tunnel(frame_t *frame, struct packet *packet) {
+SUBPROGRAM int end_tunnel(frame_t *frame, struct packet *packet) {
+  if (!packet) return TO_KERNEL;
   packet->role = ROLE_DECAP;
   if (packet->flags & HAS_TRACE) report_trace(frame, packet);
   enum unwrap_result result = unwrap(frame, packet);
