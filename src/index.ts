@@ -13,6 +13,7 @@ export type {
   Topology,
 } from './collector/types';
 export type { DestinationStatus } from './ipfix/export/target';
+export type { TlsOptions } from './ipfix/tls';
 export type { ChangeResult } from './node/change';
 export type {
   AttachOptions,
