@@ -13,7 +13,7 @@ mount -t devtmpfs dev /system/dev
 mount -t tmpfs tmpfs /system/run
 cp /command /bin/busybox /system/run/
 exec switch_root /system /bin/sh -c '
-  bash /run/command </dev/null 2>&1
+  bash -o pipefail -c "bash /run/command </dev/null 2>&1 | cat"
   status=$?
   printf "\nLinux %s: exit status %s\n" "$(uname -r)" $status
   /run/busybox poweroff -f'
