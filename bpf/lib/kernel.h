@@ -116,12 +116,18 @@ typedef struct {
   struct net *net;
 } possible_net_t;
 
+struct bpf_xdp_entity {
+  void *prog;
+  void *link;
+};
+
 struct net_device {
   int ifindex;
   unsigned int flags;
   unsigned int mtu;
   __u64 features;
-  __u32 xdp_features;  // since Linux 6.3
+  __u32 xdp_features;                  // since Linux 6.3
+  struct bpf_xdp_entity xdp_state[3];  // generic, native, offloaded
   const unsigned char *dev_addr;
   const struct net_device_ops *netdev_ops;
   void *rx_handler;

@@ -10,12 +10,13 @@
 enum { XDP_TAKES_REDIRECTS = 1 << 2, FEATURE_GRO = 1 << 14, DEVICE_UP = 1, PRIVATE_ALIGNMENT = 32 };
 enum { TCP_CHECKSUM = 16, UDP_CHECKSUM = 6, MIN_FRAME_LENGTH = 60 };
 
-// Before Linux 6.3 no flag says so: a veth takes redirects if its peer polls, and then the peer has GRO on.
+// Before Linux 6.3 no flag says so: a veth takes redirects if its peer polls, for GRO or for XDP.
 INLINE bool peer_polls(struct net_device *veth) {
   struct net_device *peer = NULL;
   __u32 private = (bpf_core_type_size(struct net_device) + PRIVATE_ALIGNMENT - 1) & -PRIVATE_ALIGNMENT;
   bpf_probe_read_kernel(&peer, sizeof(peer), (void *)veth + private);
-  return BPF_CORE_READ(peer, features) & FEATURE_GRO;
+  return BPF_CORE_READ(peer, features) & FEATURE_GRO || BPF_CORE_READ(peer, xdp_state[1].prog) ||
+         BPF_CORE_READ(peer, xdp_state[1].link);
 }
 
 // A redirect to a device that is not ready fails without a trace, so ask each time.

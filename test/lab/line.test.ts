@@ -111,6 +111,8 @@ describe.each(HOOKS)('%s', (hook) => {
   ])('UDP GSO keeps its datagrams, %s at %d bytes', async (mode, size) => {
     setOffloads(network.lab, 'on');
     setCoreMtu(network.lab, 1500);
+    // Older kernels send no UDP aggregate without it, and XDP must not lose the unfinished checksums.
+    network.lab.run('source', 'ethtool -K to-r1 tx on');
     await network.mark({ mode });
     const received: Buffer[] = [];
     const receiver = network.lab.udpSocket('sink', 6000).on('message', (message) => received.push(message));
