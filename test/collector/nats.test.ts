@@ -47,7 +47,7 @@ async function picture(collector) {
 
 test('two workers count as one process does, through a kill, a restart and a new start of both', async () => {
   const nats = await startNats();
-  const alone = await running();
+  const alone = await running({ settleMs: 3000 });
   let [a, b] = await Promise.all([startWorker(nats), startWorker(nats)]);
   const shared = () =>
     until(
