@@ -4,8 +4,8 @@ CLANG ?= clang
 BUILD_PACKAGES := build-essential python3 pkg-config clang llvm libbpf-dev libelf-dev
 LAB_PACKAGES := iproute2 ethtool nftables
 TEST_PACKAGES := clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
-	libfixbuf-tools nfdump prometheus nats-server chromium fonts-dejavu-core \
-	qemu-system-x86 busybox-static cpio kmod xz-utils
+	libfixbuf-tools nfdump prometheus nats-server chromium fonts-dejavu-core
+QEMU_PACKAGES := qemu-system-x86 busybox-static cpio kmod xz-utils
 
 BPF_FLAGS := -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -Wall -Wextra -Wno-unused-parameter -Werror \
 	-fdebug-prefix-map=$(CURDIR)=. -idirafter /usr/include/$(shell uname -m)-linux-gnu
@@ -93,8 +93,9 @@ out/%: %.c | build-packages
 test: lint out/wire
 	$(BIN)/jest
 
-# Debian's own kernels under QEMU: `test` makes a short pass on the oldest, and this the whole on each.
+# The datapath and lab tests on Debian's own kernels, under QEMU.
 test-kernels: build test-packages out/wire
+	$(call install,$(QEMU_PACKAGES))
 	for series in $(KERNELS); do test/kernels/boot.sh $$series $(GUEST_JEST) test/datapath test/lab test/kernels || exit; done
 
 bench-tools: build lab-packages out/rig.o out/fill.o out/load out/listener

@@ -133,10 +133,11 @@ async function main(full: boolean): Promise<void> {
     const node = lab.node('r1');
     await node.set({ eventRateLimit: 0 });
     const results = {
+      // First, or it would count the collection of the others' garbage.
+      idlePercentOfCore: await idlePercent(node),
       batches: await inBatches(node, 100_000_000),
       objects: await asObjects(node, full ? 100_000_000 : 10_000_000),
       loneEvent: await loneEvents(node),
-      idlePercentOfCore: await idlePercent(node),
       statusMs: statusMs(node),
     };
     console.log(JSON.stringify(results));

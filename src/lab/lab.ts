@@ -109,7 +109,13 @@ export class Lab {
       lookup: (host, _options, done) => done(null, host, 6),
     });
     this.node(member).netns.run(() => socket.bind({ port, address: '::', exclusive: true }));
-    const close = (): unknown => socket.close();
+    const close = (): void => {
+      try {
+        socket.close();
+      } catch {
+        // Its user has closed it, and its event is still to come.
+      }
+    };
     this.closers.add(close);
     return socket.on('close', () => this.closers.delete(close));
   }

@@ -1,6 +1,7 @@
 import { formatAddress } from './address';
 
-const SLOTS = 4096;
+const SLOT_BITS = 14;
+const SLOTS = 1 << SLOT_BITS;
 const keys = new Int32Array(SLOTS * 4);
 const texts = new Array<string>(SLOTS).fill('::');
 
@@ -9,8 +10,11 @@ export function cachedAddress(view: DataView, offset: number): string {
   const a = view.getInt32(offset, true);
   const b = view.getInt32(offset + 4, true);
   const c = view.getInt32(offset + 8, true);
-  const d = view.getInt32(offset + 12, true);
-  const slot = Math.imul(Math.imul(a ^ b, 0x85ebca6b) ^ c ^ d ^ (d >>> 16), 0x9e3779b1) >>> 20;
+  const d = view.getInt32(offset + 12);
+  // With the last word in network order, neighbouring addresses never share a slot.
+  const slot =
+    Math.imul((Math.imul(Math.imul(a, 0x85ebca6b) ^ b ^ (b >>> 16), 0xc2b2ae35) ^ c) + d, 0x9e3779b1) >>>
+    (32 - SLOT_BITS);
   const at = slot * 4;
   if (keys[at] !== a || keys[at + 1] !== b || keys[at + 2] !== c || keys[at + 3] !== d) {
     keys[at] = a;

@@ -27,6 +27,9 @@ export interface RecordContext {
   dropReason(code: number): string;
 }
 
+// V8 folds the fields of a local constant, but not those of an import.
+const AT = RECORD;
+
 let knownTraceType = 0;
 let knownTraceTypeText = hex(0, 6);
 
@@ -62,81 +65,81 @@ export class EventBatch implements Iterable<IoamEvent> {
   }
 
   kind(index: number): EventKind {
-    return EVENT_KINDS[this.u8(index, RECORD.kind)];
+    return EVENT_KINDS[this.u8(index, AT.kind)];
   }
 
   role(index: number): Role {
-    return ROLES[this.u8(index, RECORD.role)];
+    return ROLES[this.u8(index, AT.role)];
   }
 
   /** The event's time, as whole UTC seconds since 1970. */
   seconds(index: number): number {
-    return this.u32(index, RECORD.seconds);
+    return this.u32(index, AT.seconds);
   }
 
   nanoseconds(index: number): number {
-    return this.u32(index, RECORD.nanoseconds);
+    return this.u32(index, AT.nanoseconds);
   }
 
   namespace(index: number): number {
-    return this.u16(index, RECORD.namespace);
+    return this.u16(index, AT.namespace);
   }
 
   traceType(index: number): number {
-    return this.u32(index, RECORD.traceType) & ONES_24;
+    return this.u32(index, AT.traceType) & ONES_24;
   }
 
   flowId(index: number): number | undefined {
-    return this.u8(index, RECORD.extFlags) & FLOW_ID_FLAG ? this.u32(index, RECORD.flowId) : undefined;
+    return this.u8(index, AT.extFlags) & FLOW_ID_FLAG ? this.u32(index, AT.flowId) : undefined;
   }
 
   sequence(index: number): number | undefined {
-    return this.u8(index, RECORD.extFlags) & SEQUENCE_FLAG ? this.u32(index, RECORD.sequence) : undefined;
+    return this.u8(index, AT.extFlags) & SEQUENCE_FLAG ? this.u32(index, AT.sequence) : undefined;
   }
 
   segments(index: number): number {
-    return this.u16(index, RECORD.segments);
+    return this.u16(index, AT.segments);
   }
 
   src(index: number): string {
-    return cachedAddress(this.view, this.offsets[index] + RECORD.src);
+    return cachedAddress(this.view, this.offsets[index] + AT.src);
   }
 
   dst(index: number): string {
-    return cachedAddress(this.view, this.offsets[index] + RECORD.dst);
+    return cachedAddress(this.view, this.offsets[index] + AT.dst);
   }
 
   protocol(index: number): number {
-    return this.u8(index, RECORD.protocol);
+    return this.u8(index, AT.protocol);
   }
 
   srcPort(index: number): number | undefined {
-    return this.hasPorts(index) ? this.u16(index, RECORD.srcPort) : undefined;
+    return this.hasPorts(index) ? this.u16(index, AT.srcPort) : undefined;
   }
 
   dstPort(index: number): number | undefined {
-    return this.hasPorts(index) ? this.u16(index, RECORD.dstPort) : undefined;
+    return this.hasPorts(index) ? this.u16(index, AT.dstPort) : undefined;
   }
 
   packetLength(index: number): number {
-    return this.u32(index, RECORD.length);
+    return this.u32(index, AT.length);
   }
 
   /** Like the three below, known whether or not the trace type asks for it. */
   hopLimit(index: number): number {
-    return this.u8(index, RECORD.hopLimit);
+    return this.u8(index, AT.hopLimit);
   }
 
   nodeId(index: number): number | null {
-    return available(this.u32(index, RECORD.nodeId) & ONES_24, ONES_24);
+    return available(this.u32(index, AT.nodeId) & ONES_24, ONES_24);
   }
 
   ingressId(index: number): number | null {
-    return available(this.u16(index, RECORD.ingressId), ONES_16);
+    return available(this.u16(index, AT.ingressId), ONES_16);
   }
 
   egressId(index: number): number | null {
-    return available(this.u16(index, RECORD.egressId), ONES_16);
+    return available(this.u16(index, AT.egressId), ONES_16);
   }
 
   /** The whole event as a plain object, which stays valid. */
@@ -159,7 +162,7 @@ export class EventBatch implements Iterable<IoamEvent> {
     event.segments = this.segments(index);
     event.packet = this.packet(index);
     event.data = this.data(index, traceType);
-    if (event.kind === 'drop') event.reason = this.context.dropReason(this.u32(index, RECORD.reason));
+    if (event.kind === 'drop') event.reason = this.context.dropReason(this.u32(index, AT.reason));
     if (event.kind === 'trace') event.hops = readTraceHops(this.traceOption(index));
     return event;
   }
@@ -170,8 +173,8 @@ export class EventBatch implements Iterable<IoamEvent> {
 
   /** The option of a `trace` event, from its Namespace-ID on. @internal */
   traceOption(index: number): Buffer {
-    const start = this.offsets[index] + RECORD.tail + this.u16(index, RECORD.snapshotLength);
-    return this.bytes.subarray(start, start + this.u16(index, RECORD.traceLength));
+    const start = this.offsets[index] + AT.tail + this.u16(index, AT.snapshotLength);
+    return this.bytes.subarray(start, start + this.u16(index, AT.traceLength));
   }
 
   private packet(index: number): PacketSummary {
@@ -184,14 +187,14 @@ export class EventBatch implements Iterable<IoamEvent> {
       src,
       dst,
       protocol,
-      srcPort: this.u16(index, RECORD.srcPort),
-      dstPort: this.u16(index, RECORD.dstPort),
+      srcPort: this.u16(index, AT.srcPort),
+      dstPort: this.u16(index, AT.dstPort),
       length,
     };
   }
 
   private data(index: number, traceType: number): NodeData {
-    const flags = this.u8(index, RECORD.flags);
+    const flags = this.u8(index, AT.flags);
     const format = TIMESTAMP_FORMATS[flags & RECORD_FLAGS.timestampFormat];
     const data: NodeData = {};
     if (traceType & (TRACE_BITS['node-id'] | TRACE_BITS['node-id-wide']))
@@ -214,30 +217,30 @@ export class EventBatch implements Iterable<IoamEvent> {
   private addLongData(data: NodeData, index: number, traceType: number): void {
     const word = (field: number): number | null => available(this.u32(index, field), ONES_32);
     const wide = (field: number): bigint => this.view.getBigUint64(this.offsets[index] + field, true);
-    if (traceType & TRACE_BITS['transit-delay']) data.transitDelay = word(RECORD.transitDelay);
-    if (traceType & TRACE_BITS['namespace-data']) data.namespaceData = word(RECORD.namespaceData);
-    if (traceType & TRACE_BITS['queue-depth']) data.queueDepth = word(RECORD.queueDepth);
-    if (traceType & TRACE_BITS['node-id-wide']) data.nodeIdWide = available(wide(RECORD.nodeIdWide), ONES_56);
+    if (traceType & TRACE_BITS['transit-delay']) data.transitDelay = word(AT.transitDelay);
+    if (traceType & TRACE_BITS['namespace-data']) data.namespaceData = word(AT.namespaceData);
+    if (traceType & TRACE_BITS['queue-depth']) data.queueDepth = word(AT.queueDepth);
+    if (traceType & TRACE_BITS['node-id-wide']) data.nodeIdWide = available(wide(AT.nodeIdWide), ONES_56);
     if (traceType & TRACE_BITS['interfaces-wide']) {
-      data.ingressIdWide = word(RECORD.ingressIdWide);
-      data.egressIdWide = word(RECORD.egressIdWide);
+      data.ingressIdWide = word(AT.ingressIdWide);
+      data.egressIdWide = word(AT.egressIdWide);
     }
     if (traceType & TRACE_BITS['namespace-data-wide']) {
-      data.namespaceDataWide = available(wide(RECORD.namespaceDataWide), ONES_64);
+      data.namespaceDataWide = available(wide(AT.namespaceDataWide), ONES_64);
     }
     // Linux has no buffer pool shared between queues to report on.
     if (traceType & TRACE_BITS['buffer-occupancy']) data.bufferOccupancy = null;
     if (traceType & TRACE_BITS.snapshot) {
-      const schemaId = this.u32(index, RECORD.schemaId);
-      const start = this.offsets[index] + RECORD.tail;
-      const end = start + this.u16(index, RECORD.snapshotLength);
+      const schemaId = this.u32(index, AT.schemaId);
+      const start = this.offsets[index] + AT.tail;
+      const end = start + this.u16(index, AT.snapshotLength);
       data.snapshot =
         schemaId === ONES_24 ? null : { schemaId, data: this.bytes.toString('hex', start, end) };
     }
   }
 
   private hasPorts(index: number): boolean {
-    return (this.u8(index, RECORD.flags) & RECORD_FLAGS.hasPorts) !== 0;
+    return (this.u8(index, AT.flags) & RECORD_FLAGS.hasPorts) !== 0;
   }
 
   private u8(index: number, field: number): number {

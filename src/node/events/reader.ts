@@ -21,7 +21,7 @@ const BATCH_EVENTS = 2048;
 const BATCH_BYTES = BATCH_EVENTS * 128;
 
 /** The datapath wakes nobody. A reader polls every millisecond, and ever less often while nothing comes. */
-const LONGEST_PAUSE_MS = 8;
+const LONGEST_PAUSE_MS = 15;
 const CHECK_INTERVAL_MS = 100;
 
 /** Other readers hold the consumer's lock too, for microseconds. */
