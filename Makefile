@@ -101,7 +101,7 @@ test-kernels: build test-packages out/wire
 bench-tools: build lab-packages out/rig.o out/fill.o out/load out/listener
 	$(BIN)/tsc -p bench
 
-# ARGS=--help lists the options.
+# ARGS=--help lists the options. out/bench/agent.js and collector.js are run by themselves.
 bench: bench-tools
 	node out/bench/main.js $(ARGS)
 

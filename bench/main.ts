@@ -64,7 +64,7 @@ async function runOnVeth(): Promise<void> {
     const rows = [];
     for (const hook of HOOKS) {
       progress(`bulk TCP under ${hook}`);
-      rows.push(...(await measureTcp(hook, options.full ? 9 : 3)));
+      rows.push(...(await measureTcp(hook, options.full ? 15 : 5)));
       stop.signal.throwIfAborted();
     }
     others.tcp = rows;

@@ -83,7 +83,7 @@ function draw(results: Result[], title: string, panels: Panel[]): string {
         textStyle: { fontSize: 13 },
       })),
     ],
-    legend: { bottom: 6 },
+    legend: { bottom: 6, itemGap: 24, itemWidth: 14 },
     grid: panels.map((_, index) => ({
       left: left(index),
       width: (WIDTH - 60) / panels.length - 60,

@@ -55,15 +55,14 @@ export async function measureTcp(hook: Hook, turns: number): Promise<TcpResult[]
         let markedBytes = 0;
         for (let turn = 0; turn < turns; turn++) {
           const unmarked = await run(PORTS.unmarked);
-          const stop = new AbortController();
-          const counting = (async (): Promise<void> => {
-            for await (const batch of r1.batches({ signal: stop.signal })) {
-              for (let index = 0; index < batch.length; index++) markedBytes += batch.packetLength(index);
-            }
-          })();
-          rates.push(await run(PORTS[mode]).finally(() => stop.abort()));
+          // Read afterwards: this process is also both ends of the connection.
+          const reader = await r1.openReader({});
+          rates.push(await run(PORTS[mode]));
           ratios.push(rates[turn] / unmarked);
-          await counting;
+          for (let batch = reader.read(); batch; batch = reader.read()) {
+            for (let index = 0; index < batch.length; index++) markedBytes += batch.packetLength(index);
+          }
+          reader.close();
           // So that no ring is full in the next turn, when its events would cost less.
           for (const router of lab.topology.routers)
             await readingEvents(lab.node(router), async () => undefined);

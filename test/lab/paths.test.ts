@@ -1,0 +1,65 @@
+import { setCoreMtu } from '../../src/lab/domain';
+import { useNetwork } from '../support/network';
+import { HOOKS } from '../support/router';
+import { until } from '../support/wait';
+
+describe.each(HOOKS)('%s', (hook) => {
+  const network = useNetwork(hook, { fresh: true });
+  const packetsOf = async (router: string) => (await network.lab.node(router).stats()).packets;
+
+  function narrowTheMiddle() {
+    network.lab.run('r2', 'ip link set to-r3 mtu 1400');
+    network.lab.run('r3', 'ip link set to-r2 mtu 1400');
+  }
+
+  test('a full-size packet crosses a core with headroom, and fits the edge again', async () => {
+    setCoreMtu(network.lab, 1600);
+    await network.mark();
+    const reports = await network.eventsDuring(() => network.datagrams({ count: 3, size: 1452 }));
+    expect(reports.map((events) => events.length)).toEqual([3, 3, 3, 3]);
+    expect(reports[3][0]).toMatchObject({ kind: 'dex', role: 'decap', data: { egressId: 42 } });
+  });
+
+  test('an inline mark that does not fit a narrow link is stripped, and the packet arrives', async () => {
+    narrowTheMiddle();
+    await network.mark();
+    const reports = await network.eventsDuring(() => network.datagrams({ count: 3, size: 1352 }));
+    expect(reports.map((events) => events.map(({ role }) => role).join())).toEqual([
+      'encap,encap,encap',
+      'decap,decap,decap',
+      '',
+      '',
+    ]);
+    expect((await packetsOf('r2')).strippedToFit).toBe(3);
+    await network.bulk(1);
+  });
+
+  test("a tunnel's Packet Too Big reaches the sender", async () => {
+    narrowTheMiddle();
+    await network.mark({ mode: 'encap' });
+    await network.datagrams({ count: 1, expected: 0, size: 1352 });
+    await until(() => / mtu 1336 /.test(network.lab.run('source', `ip -6 route get ${network.sink}`)));
+    await network.datagrams({ count: 3, size: 1352 });
+    await network.bulk(1);
+  });
+
+  if (hook !== 'xdp-forward') return;
+
+  test('a stale neighbour is probed', async () => {
+    const { lab } = network;
+    lab.run('r2', 'ip -6 neighbour change fd00:3::2 dev to-r3 nud stale');
+    await network.datagrams({ count: 5, intervalMs: 20 });
+    expect(lab.run('r2', 'ip -6 neighbour show fd00:3::2')).not.toContain('STALE');
+  });
+
+  test('a device that stops taking redirects is no black hole', async () => {
+    const redirectedOf = async () => {
+      const before = await packetsOf('r4');
+      await network.datagrams({ count: 10 });
+      return (await packetsOf('r4')).redirected - before.redirected;
+    };
+    expect(await redirectedOf()).toBeGreaterThan(5);
+    network.lab.run('sink', 'ethtool -K to-r4 gro off');
+    expect(await redirectedOf()).toBe(0);
+  });
+});
