@@ -1,6 +1,7 @@
 /** How fast, how promptly and how cheaply events reach JavaScript. It prints one JSON object. */
 import { execFileSync, spawn } from 'node:child_process';
 import { monitorEventLoopDelay } from 'node:perf_hooks';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { IoamNode } from '../../src';
 import { formDomain } from '../../src/lab/domain';
 import { Lab } from '../../src/lab/lab';
@@ -9,7 +10,7 @@ import { fileOf, median, pinTo } from '../support/tools';
 
 const BURST = 10_000;
 const LONE_EVENTS = 50;
-const IDLE_MS = 3000;
+const IDLE_MS = 2000;
 const MEGABYTE = 1e6;
 
 function startFiller(node: IoamNode, total: number, burst: number, pauseMs = 0): AbortSignal {
@@ -105,8 +106,11 @@ async function loneEvents(node: IoamNode): Promise<object> {
 }
 
 async function idlePercent(node: IoamNode): Promise<number> {
+  const reading = node.batches({ signal: AbortSignal.timeout(3 * IDLE_MS) }).next();
+  // Past the compiling and collecting that follow the start.
+  await sleep(2 * IDLE_MS);
   const before = process.cpuUsage();
-  await node.batches({ signal: AbortSignal.timeout(IDLE_MS) }).next();
+  await reading;
   const { user, system } = process.cpuUsage(before);
   return (user + system) / IDLE_MS / 10;
 }
