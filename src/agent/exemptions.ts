@@ -13,7 +13,11 @@ export class Exemptions {
 
   set(peers: readonly Peer[]): Promise<void> {
     // Neither IPv4 nor a link-local address with its zone is ever marked.
-    this.wanted = peers.filter(({ address }) => isIPv6(address) && !address.includes('%'));
+    const markable = peers.filter(({ address }) => isIPv6(address) && !address.includes('%'));
+    // Names can resolve to more addresses than the node holds. Their ports are then exempt at any address.
+    const ports = [...new Set(markable.map(({ port }) => port))];
+    this.wanted =
+      markable.length > LIMITS.collectors ? ports.map((port) => ({ address: '::', port })) : markable;
     return this.sync();
   }
 
@@ -21,7 +25,7 @@ export class Exemptions {
   async sync(): Promise<void> {
     const state = this.node.store.identity();
     if (state === undefined) return;
-    const peers = this.wanted.slice(0, LIMITS.collectors);
+    const peers = this.wanted;
     if (this.told?.state !== state || !isDeepStrictEqual(this.told.peers, peers)) {
       const done = this.node.setCollectors(peers).catch((error) => {
         this.told = undefined;
