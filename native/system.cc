@@ -57,6 +57,8 @@ Napi::Value Netlink(const Args &args) {
     ssize_t left = Check(env, "recv", TEMP_FAILURE_RETRY(recv(link.get(), buffer.data(), buffer.size(), 0)));
     for (auto *reply = reinterpret_cast<nlmsghdr *>(buffer.data()); NLMSG_OK(reply, left);
          reply = NLMSG_NEXT(reply, left)) {
+      // The table changed during the dump, which may so have left entries out.
+      if (reply->nlmsg_flags & NLM_F_DUMP_INTR) throw ToError(env, {EAGAIN, "netlink", ""});
       if (reply->nlmsg_type == NLMSG_DONE || reply->nlmsg_type == NLMSG_ERROR) {
         int error = *static_cast<int *>(NLMSG_DATA(reply));
         if (error < 0) throw ToError(env, {-error, "netlink", ""});

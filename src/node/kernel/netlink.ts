@@ -1,4 +1,4 @@
-import { addon } from './addon';
+import { addon, unless } from './addon';
 import type { Netns } from './netns';
 
 export const NETLINK_ROUTE = 0;
@@ -10,6 +10,7 @@ export const DUMP = 0x300;
 
 const HEADER_LENGTH = 16;
 const TYPE_MASK = 0x3fff;
+const DUMP_TRIES = 100;
 
 export type Attributes = Map<number, Buffer>;
 
@@ -52,5 +53,11 @@ export function request(
   message.writeUInt32LE(message.length, 0);
   message.writeUInt16LE(type, 4);
   message.writeUInt16LE(REQUEST | flags, 6);
-  return netns.run(() => addon().netlink(protocol, message));
+  const send = (): Buffer[] => netns.run(() => addon().netlink(protocol, message));
+  // An interface that an interrupted dump left out would be taken for gone, and detached.
+  for (let tries = 1; tries < DUMP_TRIES; tries++) {
+    const replies = unless(['EAGAIN'], send);
+    if (replies) return replies;
+  }
+  return send();
 }
