@@ -38,5 +38,5 @@ timeout "${TIME_LIMIT_S:-3600}" qemu-system-x86_64 -accel kvm -accel tcg -cpu ma
   -kernel "$kernel/boot/vmlinuz-$release" -initrd "$ramdisk/image" \
   -append 'console=ttyS0 loglevel=3 panic=-1 mitigations=off' \
   -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap </dev/null |
-  tr -d '\r' | tee "$ramdisk/log"
+  stdbuf -oL tr -d '\r' | tee "$ramdisk/log"
 grep -qx "Linux $release: exit status 0" "$ramdisk/log"
