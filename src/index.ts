@@ -12,6 +12,8 @@ export type {
   PacketJourney,
   Topology,
 } from './collector/types';
+export { type DecodeOptions, type Decoding, decode } from './decode/decode';
+export type { DecodedEvent } from './decode/event';
 export type { DestinationStatus } from './ipfix/export/target';
 export type { TlsOptions } from './ipfix/tls';
 export type { ChangeResult } from './node/change';

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
-import type { IoamEvent, NodeData } from '../protocol/event';
+import type { DecodedEvent } from '../decode/event';
+import type { NodeData, PacketSummary } from '../protocol/event';
 import type { EventFilter } from '../protocol/filter';
 import { hex, parseInteger, protocolName, toJson } from '../protocol/values';
 import { valueOption } from './command';
@@ -45,7 +46,11 @@ export function endpointText(address: string, port: number | undefined): string 
   return port === undefined ? address : `[${address}]:${port}`;
 }
 
-const LABELS: Record<keyof NodeData, string> = {
+type Fields = NodeData &
+  Pick<DecodedEvent['e2e'] & {}, 'sequence' | 'sequenceWide'> &
+  Partial<DecodedEvent['pot']>;
+
+const LABELS: Record<keyof Fields, string> = {
   hopLimit: 'hlim',
   nodeId: 'node',
   ingressId: 'in',
@@ -61,37 +66,51 @@ const LABELS: Record<keyof NodeData, string> = {
   namespaceDataWide: 'data-wide',
   bufferOccupancy: 'buffer',
   snapshot: 'snapshot',
+  sequence: 'seq',
+  sequenceWide: 'seq-wide',
+  type: 'type',
+  packetId: 'packet-id',
+  cumulative: 'cumulative',
 };
 
-function valueText(value: NodeData[keyof NodeData]): string {
+function valueText(value: Fields[keyof Fields]): string {
   if (value === null || value === undefined) return '-';
   if (typeof value === 'object') return `${value.schemaId}:${value.data}`;
   return typeof value === 'bigint' ? hex(value) : String(value);
 }
 
-function dataText(data: NodeData, omitted: readonly string[] = []): string {
+function dataText(data: Fields, omitted: readonly string[] = []): string {
   return Object.entries(data)
     .filter(([key]) => !omitted.includes(key))
-    .map(([key, value]) => `${LABELS[key as keyof NodeData]} ${valueText(value)}`)
+    .map(([key, value]) => `${LABELS[key as keyof Fields]} ${valueText(value)}`)
     .join(' ');
 }
 
 const ROLE_STYLES = { encap: 'green', transit: 'dim', decap: 'cyan' } as const;
 
-export function eventLine(event: IoamEvent): string {
-  const { packet } = event;
-  const what =
-    event.kind === 'drop'
-      ? styled('red', `drop ${event.reason}`)
-      : styled(ROLE_STYLES[event.role], (event.kind === 'dex' ? event.role : event.kind).padEnd(7));
+function headline({ kind, role, reason }: DecodedEvent): string {
+  if (kind === 'drop') return styled('red', `drop ${reason}`);
+  return role ? styled(ROLE_STYLES[role], (kind === 'dex' ? role : kind).padEnd(7)) : kind.padEnd(7);
+}
+
+function packetText({ protocol, src, srcPort, dst, dstPort, length }: PacketSummary): string {
+  return `${protocolName(protocol)} ${endpointText(src, srcPort)} > ${endpointText(dst, dstPort)} length ${length}`;
+}
+
+function eventLine(event: DecodedEvent): string {
   const line = [
-    `${event.time.slice(11, -1)} ${what} ns ${event.namespace}`,
+    `${event.time?.slice(11, -1) ?? '-'} ${headline(event)} ns ${event.namespace}`,
     event.flowId !== undefined && `flow ${event.flowId}`,
     event.sequence !== undefined && `seq ${event.sequence}`,
-    `${protocolName(packet.protocol)} ${endpointText(packet.src, packet.srcPort)} > ${endpointText(packet.dst, packet.dstPort)} length ${packet.length}`,
+    event.packet && packetText(event.packet),
     event.segments > 1 && `segments ${event.segments}`,
     // The line starts with the time already.
-    dataText(event.data, ['timestampSeconds', 'timestampFraction']),
+    dataText(event.data, event.time ? ['timestampSeconds', 'timestampFraction'] : []),
+    // A captured option has no data to show what was asked for.
+    event.frame && event.traceType && `trace-type ${event.traceType}`,
+    event.trace?.type,
+    event.trace?.overflow && 'overflow',
+    dataText(event.e2e ?? event.pot ?? {}),
   ];
   return [
     line.filter(Boolean).join(' '),
@@ -128,6 +147,6 @@ export async function printAll<T>(
   }
 }
 
-export function eventRenderer(json: boolean | undefined): (event: IoamEvent) => string {
+export function eventRenderer(json: boolean | undefined): (event: DecodedEvent) => string {
   return json ? (event) => toJson(event) : eventLine;
 }

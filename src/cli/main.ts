@@ -8,6 +8,7 @@ import { applyCommand } from './commands/apply';
 import { attachCommand, detachCommand } from './commands/attach';
 import { collectCommand } from './commands/collect';
 import { configCommand } from './commands/config';
+import { decodeCommand } from './commands/decode';
 import { demoCommand } from './commands/demo';
 import { flowsCommand } from './commands/flows';
 import { monitorCommand } from './commands/monitor';
@@ -36,6 +37,7 @@ const COMMANDS = [
   statsCommand,
   flowsCommand,
   monitorCommand,
+  decodeCommand,
   agentCommand,
   collectCommand,
   demoCommand,
