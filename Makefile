@@ -4,7 +4,7 @@ CLANG ?= clang
 BUILD_PACKAGES := build-essential python3 pkg-config clang llvm libbpf-dev libelf-dev
 LAB_PACKAGES := iproute2 ethtool nftables
 TEST_PACKAGES := clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
-	libfixbuf-tools nfdump prometheus nats-server chromium fonts-dejavu-core
+	libfixbuf-tools nfdump man-db prometheus nats-server chromium fonts-dejavu-core
 QEMU_PACKAGES := qemu-system-x86 busybox-static cpio kmod xz-utils
 
 BPF_FLAGS := -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -Wall -Wextra -Wno-unused-parameter -Werror \
@@ -18,6 +18,8 @@ ADDON := build/Release/ioamctl.node
 BIN := node_modules/.bin
 KERNELS := 6.1 6.12
 GUEST_JEST := $(BIN)/jest --runInBand --testRegex '\.(test|kernel)\.ts$$' --testPathPatterns
+# These compile on every core, which would starve the lab's tests beside them.
+INSTALL_JEST := $(BIN)/jest --testRegex '\.install\.ts$$'
 PAGE := src/collector/web
 
 # Installs those of the Debian packages that are missing. Elsewhere, install their equivalents by hand.
@@ -33,10 +35,13 @@ define install
 	fi
 endef
 
-.PHONY: test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page test lint format demo clean
+.PHONY: test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
 .DELETE_ON_ERROR:
 
-build: bpf $(ADDON) typescript page
+build: package $(ADDON)
+
+# What the tarball carries. The addon is built where it is installed.
+package: $(if $(filter Linux,$(shell uname)),bpf) typescript page man
 
 build-packages:
 	$(call install,$(BUILD_PACKAGES))
@@ -47,7 +52,8 @@ lab-packages:
 test-packages:
 	$(call install,$(LAB_PACKAGES) $(TEST_PACKAGES))
 
-node_modules/.package-lock.json: package-lock.json
+# Under `npm install`, which may write the lock file last, what it has just installed must stay.
+node_modules/.package-lock.json: $(if $(filter prepare,$(npm_lifecycle_event)),,package-lock.json)
 	npm ci --ignore-scripts
 
 bpf: $(BPF_OBJECTS)
@@ -66,6 +72,10 @@ $(ADDON): binding.gyp $(wildcard native/*.cc native/*.h) | build-packages node_m
 typescript: node_modules/.package-lock.json
 	$(BIN)/tsc
 	chmod +x dist/cli/main.js
+
+man: typescript
+	@mkdir -p dist/man
+	node dist/cli/man.js >dist/man/ioamctl.1
 
 page: node_modules/.package-lock.json
 	$(BIN)/tsc -p $(PAGE)
@@ -92,6 +102,10 @@ out/%: %.c | build-packages
 
 test: lint out/wire
 	$(BIN)/jest
+	$(INSTALL_JEST)
+
+test-install: build test-packages
+	$(INSTALL_JEST)
 
 # The datapath and lab tests on Debian's own kernels, under QEMU.
 test-kernels: build test-packages out/wire

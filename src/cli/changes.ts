@@ -38,3 +38,16 @@ export function changeLines(
     return styled(colour, line.replace(/\p{Cc}/gu, '?'), stream);
   });
 }
+
+/** The changes and their count, or why there are none. */
+export function changeReport(
+  changes: readonly Change[],
+  dryRun: boolean | undefined,
+  whyNone: string,
+): string {
+  if (changes.length === 0) return `no changes: ${whyNone}`;
+  const count = changes.length === 1 ? '1 change' : `${changes.length} changes`;
+  return [...changeLines(changes), dryRun ? `${count} to make; this was a dry run` : `${count} made`].join(
+    '\n',
+  );
+}

@@ -2,54 +2,29 @@
 import { inspect } from 'node:util';
 import yargs from 'yargs/yargs';
 import { IoamError, type IoamErrorCode, invalid } from '../protocol/error';
-import { valueOption } from './command';
-import { agentCommand } from './commands/agent';
-import { applyCommand } from './commands/apply';
-import { attachCommand, detachCommand } from './commands/attach';
-import { collectCommand } from './commands/collect';
-import { configCommand } from './commands/config';
-import { decodeCommand } from './commands/decode';
-import { demoCommand } from './commands/demo';
-import { flowsCommand } from './commands/flows';
-import { monitorCommand } from './commands/monitor';
-import { namespaceCommand } from './commands/namespace';
-import { nodeCommand } from './commands/node';
-import { refreshCommand } from './commands/refresh';
-import { resetCommand } from './commands/reset';
-import { routeCommand } from './commands/route';
-import { schemaCommand } from './commands/schema';
-import { statsCommand } from './commands/stats';
-import { statusCommand } from './commands/status';
-import { say } from './output';
-
-const COMMANDS = [
-  attachCommand,
-  detachCommand,
-  nodeCommand,
-  namespaceCommand,
-  schemaCommand,
-  routeCommand,
-  applyCommand,
-  configCommand,
-  refreshCommand,
-  resetCommand,
-  statusCommand,
-  statsCommand,
-  flowsCommand,
-  monitorCommand,
-  decodeCommand,
-  agentCommand,
-  collectCommand,
-  demoCommand,
-];
+import { outlineOf } from './outline';
+import { print, say } from './output';
+import { program, VERSION } from './program';
 
 const BAD_INPUT: IoamErrorCode[] = ['INVALID_ARGUMENT', 'NOT_FOUND', 'ALREADY_EXISTS', 'LIMIT_EXCEEDED'];
 const WIDTH = 110;
 
+function usageError(message: string, args: string[]): IoamError {
+  const { explainUnknownOption } = require('./typos') as typeof import('./typos');
+  const typo = message.startsWith('Unknown argument') && explainUnknownOption(outlineOf(program), args);
+  return invalid(`${typo || message.replace(/\s*\n\s*/g, ' ')} (see --help)`);
+}
+
 async function main(args: string[]): Promise<void> {
-  await yargs(args)
-    .scriptName('ioamctl')
-    .usage('$0 <command>\n\nIOAM Direct Exporting (RFC 9326) for IPv6, on a stock Linux kernel.')
+  if (process.env.IOAMCTL_COMPLETE) {
+    const { complete } = require('./completion') as typeof import('./completion');
+    return complete(outlineOf(program), args).forEach(print);
+  }
+  // yargs takes a last word "help" for --help, even where it is a schema's data or a file's name.
+  const helpIsText = args.lastIndexOf('help') > 0 && !args.includes('--help') && !args.includes('-h');
+  const parser = yargs(args)
+    .scriptName(program.command)
+    .usage(`$0 <command>\n\n${program.describe}.`)
     .parserConfiguration({
       'parse-numbers': false,
       'parse-positional-numbers': false,
@@ -57,25 +32,13 @@ async function main(args: string[]): Promise<void> {
       'greedy-arrays': false,
     })
     .locale('en')
-    .option('netns', valueOption('Work on this network namespace: a name from "ip netns", or a path'))
-    .option('verbose', {
-      alias: 'v',
-      type: 'boolean',
-      describe: "With an error, show its cause and libbpf's log",
-    })
-    .command(COMMANDS)
-    .example('$0 demo', 'See it work, in network namespaces of its own')
-    .example('$0 route add --help', 'Show the options of a command')
-    .demandCommand(1, 'name a command')
-    .recommendCommands()
     .strict()
-    .alias('help', 'h')
-    .version((require('../../package.json') as { version: string }).version)
+    .version(VERSION)
     .wrap(Math.min(WIDTH, process.stdout.columns || WIDTH))
     .fail((message, error) => {
-      throw error instanceof IoamError || !message ? error : invalid(`${message} (see --help)`);
-    })
-    .parseAsync();
+      throw error instanceof IoamError || !message ? error : usageError(message, args);
+    });
+  await program.builder(helpIsText ? parser.help(false) : parser).parseAsync();
 }
 
 function fail(error: unknown, verbose: boolean): void {

@@ -21,6 +21,7 @@ import { listDevices } from './kernel/devices';
 import { Netns } from './kernel/netns';
 import { requireCapabilities, TO_READ } from './kernel/privilege';
 import { LIMITS } from './limits';
+import { withMainline } from './mainline';
 import { followRenames, noSuchInterface } from './resolve';
 import { type Configurable, Namespaces, Routes, Schemas } from './sections';
 import type { Collector } from './state/document';
@@ -119,8 +120,12 @@ export class IoamNode {
   /** Makes the node match `config`, and removes what that leaves out. */
   async apply(config: ConfigInput, { dryRun = false }: { dryRun?: boolean } = {}): Promise<ChangeResult> {
     const wanted = parseConfig(config);
-    const edit: Edit = { config: () => wanted, strict: true };
-    return dryRun ? this.run('read the node', () => previewChange(this.store, edit)) : this.change(edit);
+    return this.change({ config: () => wanted, strict: true }, dryRun);
+  }
+
+  /** Adds the namespaces, schemas, IDs and enabled interfaces of the kernel's own IOAM, which is left as it is. */
+  async import({ dryRun = false }: { dryRun?: boolean } = {}): Promise<ChangeResult> {
+    return this.change({ config: (present, devices) => withMainline(present, this.netns, devices) }, dryRun);
   }
 
   /**
@@ -216,7 +221,8 @@ export class IoamNode {
     return reader;
   }
 
-  private change(edit: Edit): Promise<ChangeResult> {
+  private change(edit: Edit, dryRun = false): Promise<ChangeResult> {
+    if (dryRun) return this.run('read the node', () => previewChange(this.store, edit));
     return this.inTurn(() => changeNode(this.store, edit));
   }
 

@@ -1,4 +1,4 @@
-import { changeLines } from '../changes';
+import { changeReport } from '../changes';
 import { argument, defineCommand, jsonOption, withNode } from '../command';
 import { printState, warn } from '../output';
 
@@ -24,14 +24,9 @@ export const applyCommand = defineCommand({
     const result = await withNode(args, (node) =>
       file.locating(() => node.apply(config, { dryRun: args.dryRun })),
     );
-    printState(args, result, ({ changes }) => {
-      if (changes.length === 0) return 'no changes: the node matches the file';
-      const count = changes.length === 1 ? '1 change' : `${changes.length} changes`;
-      return [
-        ...changeLines(changes),
-        args.dryRun ? `${count} to make; this was a dry run` : `${count} made`,
-      ].join('\n');
-    });
+    printState(args, result, ({ changes }) =>
+      changeReport(changes, args.dryRun, 'the node matches the file'),
+    );
     result.warnings.forEach(warn);
   },
 });

@@ -12,6 +12,7 @@ import {
   valueOption,
   withNode,
 } from '../command';
+import { readWords, withWords, wordsArgument } from '../iproute2';
 import { printState, table } from '../output';
 
 const id = argument('Namespace ID, 0 to 65535');
@@ -24,29 +25,33 @@ const settings = {
 };
 
 const add = defineCommand({
-  usage: 'add <id>',
+  usage: 'add <id> [words..]',
   describe: 'Report packets of an IOAM namespace',
   examples: [
     ['namespace add 123 --data 0x1234 --timestamp ptp', 'With data of its own, and nanosecond timestamps'],
+    ['namespace add 123 data 0x1234 wide 0x12345678', "In iproute2's words"],
   ],
-  options: (yargs) => yargs.positional('id', id).options(settings),
-  run: (args) =>
-    changeNode(args, (node) =>
+  options: (yargs) => yargs.positional('id', id).positional('words', wordsArgument).options(settings),
+  run: (given) => {
+    const args = withWords(given, readWords(given.words, ['data', 'wide']));
+    return changeNode(args, (node) =>
       node.namespace.add(args.id, {
         data: args.data,
         wide: args.wide,
         timestamp: args.timestamp as TimestampFormat,
         schema: orNone(args.schema) ?? undefined,
       }),
-    ),
+    );
+  },
 });
 
 const set = defineCommand({
-  usage: 'set <id>',
+  usage: 'set <id> [words..]',
   describe: "Change a namespace's schema, data or timestamp format",
   examples: [['namespace set 123 --schema 21', 'Report schema 21 as its snapshot']],
-  options: (yargs) => yargs.positional('id', id).options(settings),
-  run: async (args) => {
+  options: (yargs) => yargs.positional('id', id).positional('words', wordsArgument).options(settings),
+  run: async (given) => {
+    const args = withWords(given, readWords(given.words, ['schema']));
     const options = {
       data: orNone(args.data),
       wide: orNone(args.wide),

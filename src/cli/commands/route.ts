@@ -1,5 +1,6 @@
 import { selectorsOf } from '../../node/config/route';
 import type { Mode, Route, RouteSelectors } from '../../node/config/types';
+import { invalid } from '../../protocol/error';
 import { TRACE_BITS } from '../../protocol/trace-type';
 import {
   argument,
@@ -11,6 +12,7 @@ import {
   valueOption,
   withNode,
 } from '../command';
+import { readRouteWords, routingWarnings, withRouteWords, withWords, wordsArgument } from '../iproute2';
 import { printState, table } from '../output';
 
 const prefix = argument('Destination prefix, such as 2001:db8::/64');
@@ -29,30 +31,37 @@ function selectorsIn({ dev, from, protocol, sport, dport }: RouteSelectors): Rou
 
 function putCommand(verb: 'add' | 'replace', describe: string): Command {
   return defineCommand({
-    usage: `${verb} <prefix>`,
+    usage: `${verb} <prefix> [words..]`,
     describe,
     examples: [
       [`route ${verb} 2001:db8:5::/64 --ns 123 --freq 1/100`, 'One packet in a hundred'],
       [`route ${verb} ::/0 --ns 123 --mode encap --tundst 2001:db8::4`, 'In a tunnel to the far edge'],
       [`route ${verb} ::/0 --ns 0 --dport 443 --trace-type node-id,queue-depth`, 'One service, two fields'],
+      [`route ${verb} cd00::/64 encap ioam6 dex ns 123`, "In iproute2's words, with option type 0x31"],
     ],
     options: (yargs) =>
-      yargs.positional('prefix', prefix).options({
-        ns: { ...valueOption('IOAM namespace'), demandOption: true },
-        'trace-type': valueOption(
-          `A number (default 0xf00000), or any of ${Object.keys(TRACE_BITS).join(', ')}`,
-        ),
-        'ext-flags': valueOption('0x80 flow ID, 0x40 sequence number (default 0xc0)'),
-        freq: valueOption('K/N marks K of every N packets (default 1/1)'),
-        mode: valueOption("inline (default), encap, or auto: inline for the node's own packets only"),
-        tunsrc: valueOption("The tunnel's source (default: the kernel's choice for tundst)"),
-        tundst: valueOption("The tunnel's end, for encap and auto"),
-        'option-type': valueOption('0x11 (default) or 0x31'),
-        'flow-id': valueOption('One flow ID for all packets of the route'),
-        ...selectors,
-      }),
-    run: (args) => {
+      yargs
+        .positional('prefix', prefix)
+        .positional('words', wordsArgument)
+        .options({
+          ns: valueOption('IOAM namespace (required)'),
+          'trace-type': valueOption(
+            `A number (default 0xf00000), or any of ${Object.keys(TRACE_BITS).join(', ')}`,
+          ),
+          'ext-flags': valueOption('0x80 flow ID, 0x40 sequence number (default 0xc0)'),
+          freq: valueOption('K/N marks K of every N packets (default 1/1)'),
+          mode: valueOption("inline (default), encap, or auto: inline for the node's own packets only"),
+          tunsrc: valueOption("The tunnel's source (default: the kernel's choice for tundst)"),
+          tundst: valueOption("The tunnel's end, for encap and auto"),
+          'option-type': valueOption('0x11 (default) or 0x31'),
+          'flow-id': valueOption('One flow ID for all packets of the route'),
+          ...selectors,
+        }),
+    run: (given) => {
+      const words = readRouteWords(given.words);
+      const args = withRouteWords(given, words);
       const { ns, traceType, extFlags, freq, tunsrc, tundst, optionType, flowId } = args;
+      if (ns === undefined) throw invalid('the route needs an IOAM namespace; give --ns ID, or "dex ns ID"');
       const options = {
         ns,
         traceType,
@@ -65,20 +74,27 @@ function putCommand(verb: 'add' | 'replace', describe: string): Command {
         flowId,
         ...selectorsIn(args),
       };
-      return changeNode(args, (node) => node.route[verb](args.prefix, options));
+      return changeNode(args, async (node) => {
+        const { changes, warnings } = await node.route[verb](args.prefix, options);
+        return { changes, warnings: [...warnings, ...routingWarnings(node.netns, args.prefix, words)] };
+      });
     },
   });
 }
 
 const del = defineCommand({
-  usage: 'del <prefix>',
+  usage: ['del <prefix> [words..]', 'delete'],
   describe: 'Stop marking packets for a prefix',
   examples: [
     ['route del 2001:db8:5::/64', 'Every route for the prefix'],
     ['route del ::/0 --dport 443', 'Only those with this selector'],
   ],
-  options: (yargs) => yargs.positional('prefix', prefix).options(selectors),
-  run: (args) => changeNode(args, (node) => node.route.del(args.prefix, selectorsIn(args))),
+  options: (yargs) =>
+    yargs.positional('prefix', prefix).positional('words', wordsArgument).options(selectors),
+  run: (args) => {
+    const only = selectorsIn(withWords(args, readRouteWords(args.words), ['from']));
+    return changeNode(args, (node) => node.route.del(args.prefix, only));
+  },
 });
 
 function render(routes: Route[]): string {
@@ -100,7 +116,7 @@ function render(routes: Route[]): string {
 }
 
 const show = defineCommand({
-  usage: 'show',
+  usage: ['show', 'list'],
   describe: 'List the routes',
   examples: [['route show --json', 'For a script']],
   options: (yargs) => yargs.options(jsonOption),
