@@ -1,18 +1,22 @@
 # `make build` and `make test` install what is missing first, which needs root on a fresh machine.
 
 CLANG ?= clang
-BUILD_PACKAGES := build-essential python3 pkg-config clang llvm libbpf-dev libelf-dev
+# `make test` builds and loads the programs with each of these.
+COMPILERS := clang-14 clang-19 clang-22
+BUILD_PACKAGES := build-essential python3 pkg-config llvm libbpf-dev libelf-dev \
+	$(if $(shell command -v $(CLANG)),,$(filter clang%,$(CLANG)))
 LAB_PACKAGES := iproute2 ethtool nftables
-TEST_PACKAGES := clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
+TEST_PACKAGES := $(COMPILERS) clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
 	libfixbuf-tools nfdump man-db prometheus nats-server chromium fonts-dejavu-core
 QEMU_PACKAGES := qemu-system-x86 busybox-static cpio kmod xz-utils
 
-BPF_FLAGS := -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -Wall -Wextra -Wno-unused-parameter -Werror \
+# Only the tests' builds take a warning for an error: a newer compiler must not stop an install.
+BPF_FLAGS := -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -Wall -Wextra -Wno-unused-parameter \
 	'-fdebug-prefix-map=$(CURDIR)=.' -idirafter /usr/include/$(shell uname -m)-linux-gnu
 TOOL_FLAGS := -O2 -Wall -Wextra -Werror
 BPF_HEADERS := $(wildcard bpf/lib/*.h)
 # Each hook is built twice: the probed objects are for kernels before 6.2.
-BPF_OBJECTS := $(addprefix dist/bpf/,tc.o tc-probed.o xdp.o xdp-probed.o drop-probed.o)
+BPF_OBJECTS := tc.o tc-probed.o xdp.o xdp-probed.o drop-probed.o
 C_SOURCES := $(wildcard bpf/*.c bpf/lib/*.h native/*.cc native/*.h test/support/*.c bench/*/*.c)
 ADDON := build/Release/ioamctl.node
 BIN := node_modules/.bin
@@ -37,7 +41,7 @@ define install
 	fi
 endef
 
-.PHONY: qemu-packages fuzz test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
+.PHONY: FORCE compilers qemu-packages fuzz test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
 .DELETE_ON_ERROR:
 
 build: package $(ADDON)
@@ -61,18 +65,31 @@ qemu-packages:
 node_modules/.package-lock.json: $(if $(filter prepare,$(npm_lifecycle_event)),,package-lock.json)
 	npm ci --ignore-scripts --no-audit --no-fund
 
-bpf: $(BPF_OBJECTS)
+bpf: $(addprefix dist/bpf/,$(BPF_OBJECTS))
 
-dist/bpf/%-probed.o: bpf/%.bpf.c $(BPF_HEADERS) | build-packages
+# Changes with the compiler, so that another one builds everything anew.
+out/compiler: FORCE | build-packages
 	@mkdir -p $(@D)
-	$(CLANG) $(BPF_FLAGS) -DPROBED_READS -c $< -o $@ && llvm-strip -g $@
+	@$(CLANG) --version | cmp -s - $@ || $(CLANG) --version >$@
 
-dist/bpf/%.o: bpf/%.bpf.c $(BPF_HEADERS) | build-packages
-	@mkdir -p $(@D)
-	$(CLANG) $(BPF_FLAGS) -c $< -o $@ && llvm-strip -g $@
+# bpf_rules DIRECTORY,COMPILER,PREREQUISITES
+define bpf_rules
+$(1)/%-probed.o: bpf/%.bpf.c $(BPF_HEADERS) $(3)
+	@mkdir -p $$(@D)
+	$(2) $$(BPF_FLAGS) -DPROBED_READS -c $$< -o $$@ && llvm-strip -g $$@
+
+$(1)/%.o: bpf/%.bpf.c $(BPF_HEADERS) $(3)
+	@mkdir -p $$(@D)
+	$(2) $$(BPF_FLAGS) -c $$< -o $$@ && llvm-strip -g $$@
+endef
+
+$(eval $(call bpf_rules,dist/bpf,$(CLANG),out/compiler))
+$(foreach name,$(COMPILERS),$(eval $(call bpf_rules,out/compilers/$(name),$(name) -Werror,| build-packages test-packages)))
+
+compilers: $(foreach name,$(COMPILERS),$(addprefix out/compilers/$(name)/,$(BPF_OBJECTS)))
 
 $(ADDON): binding.gyp $(wildcard native/*.cc native/*.h) | build-packages node_modules/.package-lock.json
-	node native/build.js --werror
+	node native/build.js --compile
 
 typescript: node_modules/.package-lock.json
 	$(BIN)/tsc
@@ -100,12 +117,12 @@ vpath %.c test/support bench/veth bench/events
 
 out/%.o: %.bpf.c $(BPF_HEADERS) | build-packages
 	@mkdir -p $(@D)
-	$(CLANG) $(BPF_FLAGS) -c $< -o $@
+	$(CLANG) $(BPF_FLAGS) -Werror -c $< -o $@
 
 # In one translation unit, since the headers take most of the time.
 out/sanitized.node: $(ADDON)
 	@mkdir -p $(@D)
-	printf '#include "%s"\n' native/*.cc | $(CXX) -xc++ - -std=c++17 -g1 -fsanitize=address,undefined \
+	printf '#include "%s"\n' native/*.cc | $(CXX) -xc++ - -std=c++17 -g1 -Wall -Wextra -Werror -fsanitize=address,undefined \
 		-fno-sanitize-recover=all -shared -fPIC -DNAPI_VERSION=8 -DNAPI_CPP_EXCEPTIONS \
 		-DNODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS -I. -Inode_modules/node-addon-api \
 		-I$$(sed -n 's/^ *"nodedir": "\(.*\)",/\1/p' build/config.gypi)/include/node -lbpf -o $@

@@ -1,5 +1,4 @@
 {
-  "variables": { "werror%": 0 },
   "targets": [
     {
       "target_name": "ioamctl",
@@ -17,8 +16,7 @@
       "defines": ["NAPI_VERSION=8", "NAPI_CPP_EXCEPTIONS", "NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS"],
       "cflags_cc!": ["-fno-exceptions"],
       "cflags_cc": ["-fexceptions", "-Wall", "-Wextra", "<!@(pkg-config --cflags libbpf)"],
-      "libraries": ["<!@(pkg-config --libs libbpf)"],
-      "conditions": [["werror==1", { "cflags_cc": ["-Werror"] }]]
+      "libraries": ["<!@(pkg-config --libs libbpf)"]
     }
   ]
 }

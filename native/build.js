@@ -29,7 +29,6 @@ function build() {
   const prefix = path.resolve(process.execPath, '../..');
   const args = ['rebuild', '--jobs=max', '--loglevel=error'];
   if (existsSync(path.join(prefix, 'include/node/node_api.h'))) args.push(`--nodedir=${prefix}`);
-  if (process.argv.includes('--werror')) args.push('--werror=1');
   const { status } = spawnSync(process.execPath, [require.resolve('node-gyp/bin/node-gyp.js'), ...args], {
     cwd: path.join(__dirname, '..'),
     stdio: 'inherit',

@@ -40,4 +40,11 @@ INLINE __u64 bounded(__u64 length, __u32 most) {
 
 enum { LOOP_ON, LOOP_END };
 
+// What a bpf_loop callback returns for a subprogram's result. The verifier wants it to be 0 or 1, and a
+// compiler that can see this for itself would leave out the test.
+INLINE long loop_verdict(int result) {
+  opaque(result);
+  return result ? LOOP_END : LOOP_ON;
+}
+
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -138,7 +138,7 @@ struct net_device {
   __u32 xdp_features;                  // since Linux 6.3
   struct bpf_xdp_entity xdp_state[3];  // generic, native, offloaded
   const unsigned char *dev_addr;
-  const struct net_device_ops *netdev_ops;
+  struct net_device_ops *netdev_ops;
   void *rx_handler;
   struct {
     struct list_head upper;

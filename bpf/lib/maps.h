@@ -85,5 +85,5 @@ INLINE __u64 count_on(struct cpu_state *cpu, enum counter counter) {
 
 INLINE void count(enum counter counter) {
   struct cpu_state *cpu = entry(&cpu_states, 0);
-  if (cpu && counter < MAX_COUNTERS) count_on(cpu, counter);
+  if (cpu && (__u32)counter < MAX_COUNTERS) count_on(cpu, counter);
 }

@@ -151,7 +151,7 @@ struct walk_arguments {
 };
 
 static long next_walk_step(__u32 index, struct walk_arguments *arguments) {
-  return walk_step(arguments->frame, arguments->packet, &arguments->walk) ? LOOP_END : LOOP_ON;
+  return loop_verdict(walk_step(arguments->frame, arguments->packet, &arguments->walk));
 }
 
 INLINE __u32 inline_overhead(const struct packet *packet, const struct walk *walk) {

@@ -182,7 +182,7 @@ struct strip_arguments {
 };
 
 static long next_strip_step(__u32 index, struct strip_arguments *arguments) {
-  return strip_step(arguments->frame, arguments->packet, &arguments->strip) ? LOOP_END : LOOP_ON;
+  return loop_verdict(strip_step(arguments->frame, arguments->packet, &arguments->strip));
 }
 
 SUBPROGRAM int strip_any(frame_t *frame, struct packet *packet, __u32 scope) {
