@@ -8,6 +8,7 @@ BUILD_PACKAGES := build-essential python3 pkg-config llvm libbpf-dev libelf-dev 
 LAB_PACKAGES := iproute2 ethtool nftables
 TEST_PACKAGES := $(COMPILERS) clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
 	libfixbuf-tools nfdump man-db prometheus nats-server chromium fonts-dejavu-core
+DEB_PACKAGES := debhelper
 QEMU_PACKAGES := qemu-system-x86 busybox-static cpio kmod xz-utils
 
 # Only the tests' builds take a warning for an error: a newer compiler must not stop an install.
@@ -16,9 +17,10 @@ BPF_FLAGS := -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -Wall -Wextra -Wno
 TOOL_FLAGS := -O2 -Wall -Wextra -Werror
 BPF_HEADERS := $(wildcard bpf/lib/*.h)
 # Each hook is built twice: the probed objects are for kernels before 6.2.
-BPF_OBJECTS := tc.o tc-probed.o xdp.o xdp-probed.o drop-probed.o
+BPF_OBJECTS := tc.o tc-probed.o xdp.o xdp-probed.o drop-probed.o features.o
 C_SOURCES := $(wildcard bpf/*.c bpf/lib/*.h native/*.cc native/*.h test/support/*.c bench/*/*.c)
 ADDON := build/Release/ioamctl.node
+PACKED_ADDON := dist/addon/$(shell node -p "process.platform + '-' + process.arch")/ioamctl.node
 BIN := node_modules/.bin
 KERNELS := 6.1 6.12
 GUEST_JEST := $(BIN)/jest --runInBand --testRegex '\.(test|kernel)\.ts$$' --testPathPatterns
@@ -41,13 +43,16 @@ define install
 	fi
 endef
 
-.PHONY: FORCE compilers qemu-packages fuzz test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
+.PHONY: FORCE compilers deb deb-packages qemu-packages fuzz test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
 .DELETE_ON_ERROR:
 
-build: package $(ADDON)
+build: package
 
-# What the tarball carries. The addon is built where it is installed.
-package: $(if $(filter Linux,$(shell uname)),bpf) typescript page man
+# What the tarball carries.
+package: $(if $(filter Linux,$(shell uname)),bpf $(PACKED_ADDON)) typescript page man
+
+deb: build deb-packages
+	share/debian/build.sh
 
 build-packages:
 	$(call install,$(BUILD_PACKAGES))
@@ -57,6 +62,9 @@ lab-packages:
 
 test-packages:
 	$(call install,$(LAB_PACKAGES) $(TEST_PACKAGES))
+
+deb-packages:
+	$(call install,$(DEB_PACKAGES))
 
 qemu-packages:
 	$(call install,$(QEMU_PACKAGES))
@@ -90,6 +98,10 @@ compilers: $(foreach name,$(COMPILERS),$(addprefix out/compilers/$(name)/,$(BPF_
 
 $(ADDON): binding.gyp $(wildcard native/*.cc native/*.h) | build-packages node_modules/.package-lock.json
 	node native/build.js --compile
+
+$(PACKED_ADDON): $(ADDON)
+	@mkdir -p $(@D)
+	strip -o $@ $<
 
 typescript: node_modules/.package-lock.json
 	$(BIN)/tsc

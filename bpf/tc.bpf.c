@@ -9,7 +9,9 @@
 
 #include "lib/egress.h"
 #include "lib/link.h"
+#include "lib/multipath.h"
 #include "lib/token.h"
+#include "lib/work.h"
 
 // Lets the interface's other programs and filters run, under tcx and clsact alike.
 #define NEXT TC_ACT_UNSPEC
@@ -19,6 +21,7 @@ enum reroute { SAME_NEIGHBOUR, TO_NEIGHBOUR, BY_ROUTE };
 enum { SKB_GSO_FRAGLIST = 1 << 18 };
 
 INLINE bool can_resegment(frame_t *frame) {
+  if (!has_feature(FEATURE_AGGREGATES)) return false;
   // Such an aggregate is cut where it was joined, whatever its segment size says.
   struct skb_shared_info *info = shared_info((void *)frame);
   return !(BPF_CORE_READ(info, gso_type) & SKB_GSO_FRAGLIST);
@@ -26,7 +29,7 @@ INLINE bool can_resegment(frame_t *frame) {
 
 // bpf_fib_lookup refuses on a host. The redirect then finds the route itself, but would drop without one.
 SUBPROGRAM int egress_on_host(frame_t *frame, const struct address *dst) {
-  if (!dst) return 0;
+  if (!dst || !has_feature(FEATURE_HOST_TUNNELS)) return 0;
   struct net *net = frame_net(frame);
   struct fib6_info *route = match_in_table(kernel_read(net, ipv6.fib6_main_tbl), dst);
   if (!route || kernel_read(route, fib6_type) != ROUTE_UNICAST) return 0;
@@ -82,36 +85,43 @@ INLINE void leave_token(frame_t *frame, const struct config *config, enum event_
   frame->cb[TOKEN_WORD + 1] = config->token | role;
 }
 
-SEC("tc")
-int ioam_ingress(frame_t *frame) {
-  const struct config *config = active_config();
-  const struct interface *in = config ? find_interface(config, frame->ifindex) : NULL;
-  if (!in) return NEXT;
-  long link_length = link_length_of(frame, in);
-  if (link_length < 0) return is_stopped_unread(in, link_length) ? TC_ACT_SHOT : NEXT;
-  if (is_plain(frame, link_length) && !config->times_all_arrivals) return NEXT;
-
-  struct work *work = begin_work();
-  if (!work || has_moved_away(frame, config)) return NEXT;
-  struct packet *packet = &work->packet;
-  if (!parse(frame, packet, link_length)) return NEXT;
-  if (arrive(frame, in, packet) == DROP) return TC_ACT_SHOT;
+INLINE int receive(frame_t *frame, const struct config *config, const struct interface *in, struct work *work,
+                   __u32 link_length) {
+  if (!parse(frame, &work->packet, link_length)) return NEXT;
+  if (arrive(frame, in, &work->packet) == DROP) return TC_ACT_SHOT;
   hand_to_kernel(frame, config, work);
   return NEXT;
 }
 
 SEC("tc")
-int ioam_egress(frame_t *frame) {
+int ioam_ingress(frame_t *frame) {
   const struct config *config = active_config();
-  const struct interface *out = config ? find_interface(config, frame->ifindex) : NULL;
-  if (!out) return NEXT;
-  long link_length = link_length_of(frame, out);
-  if (link_length < 0) return is_stopped_unread(out, link_length) ? TC_ACT_SHOT : NEXT;
-  bool edge = out->flags & INTERFACE_EDGE;
-  if ((edge || !config->range_count) && is_plain(frame, link_length)) return NEXT;
+  const struct interface *in = config ? find_interface(config, frame->ifindex) : NULL;
+  if (!in) return NEXT;
+  forget_given_hash(frame, config, in);
+  long link_length = link_length_of(frame, in);
+  if (link_length < 0) return is_stopped_unread(in, link_length) ? TC_ACT_SHOT : NEXT;
+  if (is_plain(frame, link_length) && !config->times_all_arrivals) return NEXT;
+  if (has_moved_away(frame, config)) return NEXT;
 
   struct work *work = begin_work();
-  if (!work || has_moved_away(frame, config)) return NEXT;
+  if (!work) return is_stopped_unworked(frame, in, link_length) ? TC_ACT_SHOT : NEXT;
+  int verdict = receive(frame, config, in, work, link_length);
+  end_work(work);
+  return verdict;
+}
+
+// The part of `ioam_ingress` that XDP cannot do, since the driver adds the hash after it.
+SEC("tc")
+int ioam_hash(frame_t *frame) {
+  const struct config *config = active_config();
+  const struct interface *in = config ? find_interface(config, frame->ifindex) : NULL;
+  if (in) forget_given_hash(frame, config, in);
+  return NEXT;
+}
+
+INLINE int send(frame_t *frame, const struct config *config, bool edge, struct work *work,
+                __u32 link_length) {
   struct packet *packet = &work->packet;
   if (!parse(frame, packet, link_length)) return NEXT;
   packet->ingress = frame->ingress_ifindex;
@@ -136,4 +146,22 @@ int ioam_egress(frame_t *frame) {
   leave_token(frame, config, ROLE_ENCAP);
   report_dex(frame, packet);
   return hop->rerouted ? redirect_tunnel(frame, packet, hop) : NEXT;
+}
+
+SEC("tc")
+int ioam_egress(frame_t *frame) {
+  const struct config *config = active_config();
+  const struct interface *out = config ? find_interface(config, frame->ifindex) : NULL;
+  if (!out) return NEXT;
+  long link_length = link_length_of(frame, out);
+  if (link_length < 0) return is_stopped_unread(out, link_length) ? TC_ACT_SHOT : NEXT;
+  bool edge = out->flags & INTERFACE_EDGE;
+  if ((edge || !config->range_count) && is_plain(frame, link_length)) return NEXT;
+  if (has_moved_away(frame, config)) return NEXT;
+
+  struct work *work = begin_work();
+  if (!work) return is_stopped_unworked(frame, out, link_length) ? TC_ACT_SHOT : NEXT;
+  int verdict = send(frame, config, edge, work, link_length);
+  end_work(work);
+  return verdict;
 }

@@ -5,6 +5,7 @@
 #include "lib/egress.h"
 #include "lib/link.h"
 #include "lib/way.h"
+#include "lib/work.h"
 
 enum { HOP_LIMIT_OFFSET = ETHERNET_LENGTH + 7 };
 
@@ -62,6 +63,29 @@ INLINE int forward(frame_t *frame, const struct config *config, struct work *wor
   return bpf_redirect(hop->ifindex, 0);
 }
 
+INLINE bool is_forwarding(const struct interface *in) {
+  return has_feature(FEATURE_XDP_FORWARDING) && in->flags & INTERFACE_FORWARDS;
+}
+
+INLINE int receive(frame_t *frame, const struct config *config, const struct interface *in, struct work *work,
+                   __u32 link_length) {
+  struct packet *packet = &work->packet;
+  if (!parse(frame, packet, link_length)) return XDP_PASS;
+  if (config->times_all_arrivals) packet->time = bpf_ktime_get_tai_ns();
+  if (is_forwarding(in)) {
+    forget_earlier_batches(work);
+    if (packet->flags & HAS_IOAM) recall_destination(frame, work);
+  }
+  enum arrival_verdict verdict = arrive(frame, in, packet);
+  if (verdict == DROP) return XDP_DROP;
+  if (verdict == GO_ON && is_forwarding(in) && is_forwardable(frame, in, packet)) {
+    int action = forward(frame, config, work);
+    if (action != XDP_PASS) return action;
+  }
+  hand_to_kernel(frame, config, work);
+  return XDP_PASS;
+}
+
 SEC("xdp.frags")
 int ioam_xdp(frame_t *frame) {
   const struct config *config = active_config();
@@ -69,22 +93,12 @@ int ioam_xdp(frame_t *frame) {
   if (!in || !(in->flags & INTERFACE_XDP)) return XDP_PASS;
   long link_length = ethernet_length(frame);
   if (link_length < 0) return is_stopped_unread(in, link_length) ? XDP_DROP : XDP_PASS;
-  bool forwards = in->flags & INTERFACE_FORWARDS;
-  if (!forwards && is_plain(frame, link_length) && !config->times_all_arrivals) return XDP_PASS;
+  if (!is_forwarding(in) && is_plain(frame, link_length) && !config->times_all_arrivals) return XDP_PASS;
+  if (has_moved_away(frame, config)) return XDP_PASS;
 
   struct work *work = begin_work();
-  if (!work || has_moved_away(frame, config)) return XDP_PASS;
-  struct packet *packet = &work->packet;
-  if (!parse(frame, packet, link_length)) return XDP_PASS;
-  if (config->times_all_arrivals) packet->time = bpf_ktime_get_tai_ns();
-  if (forwards) forget_earlier_batches(work);
-  if (forwards && packet->flags & HAS_IOAM) recall_destination(frame, work);
-  enum arrival_verdict verdict = arrive(frame, in, packet);
-  if (verdict == DROP) return XDP_DROP;
-  if (verdict == GO_ON && forwards && is_forwardable(frame, in, packet)) {
-    int action = forward(frame, config, work);
-    if (action != XDP_PASS) return action;
-  }
-  hand_to_kernel(frame, config, work);
-  return XDP_PASS;
+  if (!work) return is_stopped_unworked(frame, in, link_length) ? XDP_DROP : XDP_PASS;
+  int action = receive(frame, config, in, work, link_length);
+  end_work(work);
+  return action;
 }

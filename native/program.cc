@@ -15,8 +15,10 @@ namespace {
 
 using Named = std::map<std::string, OwnedFd>;
 
-// load(path, maps, withPrograms, constants?) uses the given maps and creates the others. It resolves to the
-// programs, and to the maps that it created.
+constexpr char kConstantsSection[] = ".rodata.given";
+
+// load(path, maps, withPrograms, constants?, btfPath?) uses the given maps and creates the others. It
+// resolves to the programs, and to the maps that it created.
 class Load : public Job {
  public:
   explicit Load(const Args &args)
@@ -27,6 +29,7 @@ class Load : public Job {
       Bytes constants = args[3].As<Bytes>();
       constants_.assign(constants.Data(), constants.Data() + constants.Length());
     }
+    if (args[4].IsString()) btf_path_ = TextOf(args[4]);
   }
 
  private:
@@ -36,8 +39,12 @@ class Load : public Job {
       if (result < 0) throw Failure{errno, call, log.text};
       return result;
     };
+    bpf_object_open_opts options;
+    memset(&options, 0, sizeof(options));
+    options.sz = sizeof(options);
+    if (!btf_path_.empty()) options.btf_custom_path = btf_path_.c_str();
     std::unique_ptr<bpf_object, decltype(&bpf_object__close)> object(
-        bpf_object__open_file(path_.c_str(), nullptr), bpf_object__close);
+        bpf_object__open_file(path_.c_str(), &options), bpf_object__close);
     check("bpf_object__open_file", object ? 0 : -1);
 
     bpf_map *map;
@@ -46,7 +53,7 @@ class Load : public Job {
     bpf_object__for_each_map(map, object.get()) {
       std::string name = bpf_map__name(map);
       if (bpf_map__is_internal(map)) {
-        if (constants_.empty()) continue;
+        if (constants_.empty() || name != kConstantsSection) continue;
         check("bpf_map__set_initial_value",
               bpf_map__set_initial_value(map, constants_.data(), constants_.size()));
       } else if (given_.count(name)) {
@@ -79,7 +86,7 @@ class Load : public Job {
     return result;
   }
 
-  std::string path_;
+  std::string path_, btf_path_;
   bool with_programs_;
   std::vector<uint8_t> constants_;
   Named given_, maps_, programs_;

@@ -2,7 +2,7 @@
 // The two ends of a rig.
 #include "../../bpf/lib/base.h"
 
-const volatile __u32 towards_router;
+const volatile __u32 towards_router SEC(".rodata.given");
 
 struct {
   __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);

@@ -48,6 +48,21 @@ INLINE __u32 load_available(frame_t *frame, __u32 offset, __u32 end, void *to, _
   return length && !frame_load(frame, offset, to, length) ? length : 0;
 }
 
+// Fills a variable from the frame, directly if it can. The zeroing is for the verifier of Linux 6.18, which
+// can lose track of a stack slot that the program writes on one path and only a helper on the other.
+#define frame_copy(frame, offset, to)                                               \
+  ({                                                                                \
+    const typeof(*(to)) *direct = frame_peek(frame, (__u8)(offset), sizeof(*(to))); \
+    bool copied = direct && (offset) <= 0xff;                                       \
+    if (copied) {                                                                   \
+      *(to) = *direct;                                                              \
+    } else {                                                                        \
+      __builtin_memset(to, 0, sizeof(*(to)));                                       \
+      copied = !frame_load(frame, offset, to, sizeof(*(to)));                       \
+    }                                                                               \
+    copied;                                                                         \
+  })
+
 INLINE __u32 option_length(const struct ioam_option *option) {
   return option->type == OPTION_PAD1 ? 1 : option->length + 2;
 }

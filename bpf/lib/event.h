@@ -91,7 +91,7 @@ INLINE void fill_queue_depth(frame_t *frame, const struct packet *packet, struct
   if (!(event->event.trace_type & TRACE_QUEUE_DEPTH) || !packet->egress) return;
   struct net_device *device = frame_device(frame);
   if (packet->egress != frame->ifindex) device = find_device(device, packet->egress);
-  if (device) read_queue_depth(device, &event->queue_depth);
+  if (device) read_queue_depth(device, packet->egress, &event->queue_depth);
 #endif
 }
 

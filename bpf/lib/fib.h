@@ -75,12 +75,14 @@ SUBPROGRAM int is_local(frame_t *frame, const struct address *address) {
   struct cpu_memory *memory = entry(&cpu_memories, 0);
   if (!address || !memory) return false;
   struct net *net = frame_net(frame);
-  struct fib6_table *table = bpf_core_field_exists(net->ipv6.fib6_local_tbl)
-                                 ? kernel_read(net, ipv6.fib6_local_tbl)
-                                 : kernel_read(net, ipv6.fib6_main_tbl);
+  struct fib6_table *table =
+      may_have_local_table() ? kernel_read(net, ipv6.fib6_local_tbl) : kernel_read(net, ipv6.fib6_main_tbl);
   // Only a new route can make an address local, and each gives the table a new serial number.
-  __u32 serial = kernel_read(table, tb6_root.fn_sernum);
-  if (memory->remote_serial == serial && same_address(&memory->remote, address)) return false;
+  __u32 serial = 0;
+  if (has_feature(FEATURE_ROUTE_SERIALS) && hooks_take_turns()) {
+    serial = kernel_read(table, tb6_root.fn_sernum);
+    if (memory->remote_serial == serial && same_address(&memory->remote, address)) return false;
+  }
   struct fib6_info *route = match_in_table(table, address);
   __u8 type = route ? kernel_read(route, fib6_type) : 0;
   if (type == ROUTE_LOCAL || type == ROUTE_ANYCAST) return true;

@@ -2,6 +2,7 @@
 // A frame at a tc hook. frame_xdp.h offers the same functions, so that all logic is written once.
 #pragma once
 
+#include "features.h"
 #include "kernel.h"
 #include "packet.h"
 
@@ -47,7 +48,9 @@ INLINE __u32 frame_segments(frame_t *frame) {
   return frame->gso_segs;
 }
 
+// True too if that cannot be told.
 INLINE bool frame_is_encapsulated(frame_t *frame) {
+  if (!has_feature(FEATURE_AGGREGATES)) return true;
   return BPF_CORE_READ_BITFIELD_PROBED((struct sk_buff *)frame, encapsulation);
 }
 

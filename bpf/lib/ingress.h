@@ -112,7 +112,7 @@ SUBPROGRAM int strip_to_fit(frame_t *frame, struct work *work) {
 // The last step for a packet that goes up to the kernel.
 INLINE void hand_to_kernel(frame_t *frame, const struct config *config, struct work *work) {
   struct packet *packet = &work->packet;
-  if (packet->longest > IPV6_MIN_MTU && may_not_fit(frame, config, packet)) strip_to_fit(frame, work);
+  if (packet->longest > IPV6_MIN_MTU && may_not_fit(frame, config, work)) strip_to_fit(frame, work);
   if (packet->flags & UNREPORTED) {
     packet->egress = 0;
     report_dex(frame, packet);

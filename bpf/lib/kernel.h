@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 // The kernel's own structures, as far as we read them. libbpf finds each field's real place at load time.
+// A field that the programs can do without belongs to a feature: see features.bpf.c.
 #pragma once
 
 #include "base.h"
@@ -22,7 +23,6 @@ struct in6_addr {
 
 struct rt6key {
   struct in6_addr addr;
-  int plen;
 };
 
 struct fib6_nh {
@@ -51,7 +51,17 @@ struct fib6_table {
   struct fib6_node tb6_root;
 };
 
+// Only in a kernel with several routing tables.
+struct fib6_rule {
+  int unused;
+};
+
+struct netns_sysctl_ipv6 {
+  __u8 multipath_hash_policy;
+};
+
 struct netns_ipv6 {
+  struct netns_sysctl_ipv6 sysctl;
   struct fib6_table *fib6_main_tbl;
   struct fib6_table *fib6_local_tbl;
 };
@@ -147,6 +157,7 @@ struct net_device {
   struct Qdisc *qdisc;
   struct netdev_queue *_tx;
   unsigned int real_num_tx_queues;
+  unsigned int real_num_rx_queues;
   struct hlist_node index_hlist;
   possible_net_t nd_net;
 };
@@ -161,7 +172,6 @@ struct sk_buff {
   struct net_device *dev;
   char cb[48];
   unsigned long _skb_refdst;
-  unsigned int len;
   unsigned int data_len;
   __u8 pkt_type : 3;
   __u8 encapsulation : 1;
@@ -206,6 +216,16 @@ extern void *bpf_rdonly_cast(const void *object, __u32 btf_id) __ksym;
 #endif
 
 #define kernel_offset(type, field) bpf_core_field_offset(((type *)0)->field)
+#define has_field(type, field) bpf_core_field_exists(((struct type *)0)->field)
+
+// Each asks twice, so that a renamed field is not taken for a kernel that was built without the thing.
+INLINE bool may_have_ipsec(void) {
+  return has_field(net, xfrm) || bpf_core_type_exists(struct netns_xfrm);
+}
+
+INLINE bool may_have_local_table(void) {
+  return has_field(net, ipv6.fib6_local_tbl) || bpf_core_type_exists(struct fib6_rule);
+}
 
 INLINE struct skb_shared_info *shared_info(struct sk_buff *skb) {
   return (void *)(BPF_CORE_READ(skb, head) + BPF_CORE_READ(skb, end));

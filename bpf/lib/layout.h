@@ -54,6 +54,19 @@ enum counter {
   SKIPPED_RESIZE_FAILED,
 };
 
+// What a kernel may lack, or have under another name. The programs do without it.
+enum feature {
+  FEATURE_QUEUE_DEPTH = 0x001,
+  FEATURE_XDP_FORWARDING = 0x002,
+  FEATURE_NEIGHBOUR_STATE = 0x004,
+  FEATURE_RECEIVE_BATCHES = 0x008,
+  FEATURE_HOST_TUNNELS = 0x010,
+  FEATURE_AGGREGATES = 0x020,
+  FEATURE_HASH_POLICY = 0x040,
+  FEATURE_ROUTE_SERIALS = 0x080,
+  FEATURE_SOFTIRQ_LOCK = 0x100,
+};
+
 // In network order.
 struct address {
   __u64 high;
@@ -68,7 +81,7 @@ enum interface_flag {
   INTERFACE_VETH = 0x10,
   // Frames may come from a local sender that left their checksums to be filled in.
   INTERFACE_VIRTUAL = 0x20,
-  // The driver takes redirects only from CPUs that have a queue of their own.
+  // The driver may take redirects only from CPUs that have a queue of their own.
   INTERFACE_QUEUE_PER_CPU = 0x40,
 };
 

@@ -2,6 +2,7 @@
 // The node's maps. All programs of a node share them.
 #pragma once
 
+#include "features.h"
 #include "packet.h"
 
 // Sizes and not types, so that no map depends on the BTF of the release that made it.
@@ -20,11 +21,17 @@ struct arrival {
   __u64 tunnel_ingress;  // 0 unless it was unwrapped
 };
 
-enum { ARRIVAL_SLOTS = 1024, NEIGHBOUR_SLOTS = 64, ROUTE_SLOTS = 1024, MAX_PATH_MTUS = 4096 };
+struct queue_sum {
+  __u64 expires;
+  __u32 ifindex;
+  __u32 depth;
+};
+
+enum { ARRIVAL_SLOTS = 1024, NEIGHBOUR_SLOTS = 64, ROUTE_SLOTS = 1024, QUEUE_SUM_SLOTS = 64 };
+enum { WORK_SLOTS = 64, MAX_PATH_MTUS = 4096 };
 
 // Scratch of one CPU, which nothing else reads. The kernel allows 32 KiB.
 struct cpu_memory {
-  struct work work;
   __u64 narrowest_stamp;
   __u32 narrowest_mtu;
   __u32 remote_serial;
@@ -32,6 +39,7 @@ struct cpu_memory {
   struct arrival arrivals[ARRIVAL_SLOTS];
   __u64 neighbours_checked[NEIGHBOUR_SLOTS];
   __u32 routes_checked[ROUTE_SLOTS];
+  struct queue_sum queue_sums[QUEUE_SUM_SLOTS];
 };
 
 MAP(generation, ARRAY, 1, __u32, __u32, 0);
@@ -43,6 +51,7 @@ MAP(flows, LRU_HASH, MAX_FLOWS, struct flow_key, struct flow, 0);
 MAP(path_mtus, LRU_HASH, MAX_PATH_MTUS, struct address, struct path_mtu, 0);
 MAP(cpu_states, PERCPU_ARRAY, 1, __u32, struct cpu_state, 0);
 MAP(cpu_memories, PERCPU_ARRAY, 1, __u32, struct cpu_memory, 0);
+MAP(works, PERCPU_ARRAY, WORK_SLOTS, __u32, struct work, 0);
 MAP(shared_state, ARRAY, 1, __u32, struct shared_state, 0);
 
 // For user space alone.
@@ -68,19 +77,11 @@ INLINE void *entry(void *map, __u32 key) {
   return bpf_map_lookup_elem(map, &key);
 }
 
-INLINE struct work *begin_work(void) {
-  struct cpu_memory *memory = entry(&cpu_memories, 0);
-  if (!memory) return NULL;
-  memory->work.packet = (struct packet){};
-  return &memory->work;
-}
-
 INLINE __u64 count_on(struct cpu_state *cpu, enum counter counter) {
-#ifdef INTERRUPTIBLE
-  return __sync_fetch_and_add(&cpu->counters[counter], 1);
-#else
-  return cpu->counters[counter]++;
+#ifndef INTERRUPTIBLE
+  if (hooks_take_turns()) return cpu->counters[counter]++;
 #endif
+  return __sync_fetch_and_add(&cpu->counters[counter], 1);
 }
 
 INLINE void count(enum counter counter) {

@@ -23,11 +23,12 @@ INLINE __u32 neighbour_bucket(struct neigh_hash_table *table, __u64 device, cons
 
 SUBPROGRAM int is_stale(frame_t *frame, const struct next_hop *hop) {
   if (!hop) return false;
+  if (!has_feature(FEATURE_NEIGHBOUR_STATE)) return true;
   struct net_device *found = find_device(frame_device(frame), hop->ifindex), *device = NULL;
   // Copied through a helper, the pointer becomes a number that may be hashed.
   bpf_probe_read_kernel(&device, sizeof(device), &found);
   struct neigh_hash_table *table = BPF_CORE_READ(device, ip6_ptr, nd_parms, tbl, nht);
-  bool linked_by_node = bpf_core_field_exists(table->hash_heads);
+  bool linked_by_node = has_field(neigh_hash_table, hash_heads);
   void **link = linked_by_node ? BPF_CORE_READ(table, hash_heads) : BPF_CORE_READ(table, hash_buckets);
   link += neighbour_bucket(table, (__u64)device, &hop->via);
 

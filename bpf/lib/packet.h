@@ -172,7 +172,7 @@ struct way {
 
 enum { WAY_OF_PACKET, WAY_OF_TUNNEL };
 
-// All that a hook works on. It is too much for the stack, so each CPU has one; no hook runs inside another.
+// All that a hook works on. It is too much for the stack, so work.h lends it out.
 struct work {
   struct packet packet;
   struct next_hop hop;
@@ -181,6 +181,8 @@ struct work {
   struct way ways[2];
   struct address tunnel_end;
   __u64 tunnel_end_is_local;
+  __u32 narrowest_so_far;
+  __u32 taken;
 };
 
 enum resize_flag {

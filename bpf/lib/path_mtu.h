@@ -41,7 +41,7 @@ INLINE __u32 path_mtu(const struct address *dst, __u32 mtu, __u64 now) {
 
 struct mtu_search {
   frame_t *frame;
-  struct cpu_memory *memory;
+  __u32 *narrowest;
 };
 
 static long try_interface(__u32 index, struct mtu_search *search) {
@@ -49,20 +49,22 @@ static long try_interface(__u32 index, struct mtu_search *search) {
   __u32 ifindex = config ? config->interfaces[(__u8)index].ifindex : 0;
   if (!ifindex) return LOOP_END;
   __u32 mtu = device_mtu(search->frame, ifindex);
-  if (mtu && mtu < search->memory->narrowest_mtu) search->memory->narrowest_mtu = mtu;
+  if (mtu && mtu < *search->narrowest) *search->narrowest = mtu;
   return LOOP_ON;
 }
 
 // The least MTU of the attached interfaces, as of this tick. It spares most packets a route look-up.
-INLINE __u32 narrowest_mtu(frame_t *frame, const struct config *config) {
+INLINE __u32 narrowest_mtu(frame_t *frame, const struct config *config, struct work *work) {
   struct cpu_memory *memory = entry(&cpu_memories, 0);
   if (!memory) return 0;
   __u64 stamp = bpf_jiffies64() + config->generation;
   if (unlikely(memory->narrowest_stamp != stamp)) {
-    struct mtu_search search = {frame, memory};
-    memory->narrowest_stamp = stamp;
-    memory->narrowest_mtu = UNAVAILABLE;
+    // Found apart and then published, since another hook may look meanwhile.
+    struct mtu_search search = {frame, &work->narrowest_so_far};
+    work->narrowest_so_far = UNAVAILABLE;
     bpf_loop(MAX_INTERFACES, try_interface, &search, 0);
+    memory->narrowest_mtu = work->narrowest_so_far;
+    memory->narrowest_stamp = stamp;
   }
   return memory->narrowest_mtu;
 }
@@ -83,8 +85,10 @@ INLINE void note_route_mtu(const struct packet *packet, __u32 mtu) {
   if (memory) memory->routes_checked[slot] = mtu >= memory->narrowest_mtu ? stamp : 0;
 }
 
-INLINE bool may_not_fit(frame_t *frame, const struct config *config, const struct packet *packet) {
-  if (packet->longest > path_mtu(&packet->ip.dst, narrowest_mtu(frame, config), packet->time)) return true;
+INLINE bool may_not_fit(frame_t *frame, const struct config *config, struct work *work) {
+  const struct packet *packet = &work->packet;
+  if (packet->longest > path_mtu(&packet->ip.dst, narrowest_mtu(frame, config, work), packet->time))
+    return true;
   struct cpu_memory *memory = entry(&cpu_memories, 0);
   __u32 slot;
   __u32 stamp = route_stamp(packet, &slot);

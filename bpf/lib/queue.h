@@ -3,16 +3,22 @@
 #pragma once
 
 #include "kernel.h"
+#include "maps.h"
 
 enum { QDISC_MULTIQUEUE = 0x08, QDISC_COUNTS_PER_CPU = 0x20, FIFO_BANDS = 3, MAX_TX_QUEUES = 1024 };
 
+// A sum is reused for this many times as long as it took, which bounds its share of the CPU.
+enum { SUM_REUSE_FACTOR = 32, MAX_SUM_AGE_NS = 1000000 };
+
 INLINE __u32 ring_length(struct ptr_ring *ring) {
-  int producer = BPF_CORE_READ(ring, producer), size = BPF_CORE_READ(ring, size);
-  int length = producer - BPF_CORE_READ(ring, consumer_head);
-  if (length) return length > 0 ? length : length + size;
-  void *slot = NULL;
-  bpf_probe_read_kernel(&slot, sizeof(slot), BPF_CORE_READ(ring, queue) + producer);
-  return slot ? size : 0;
+  int producer = kernel_read(ring, producer);
+  int length = producer - kernel_read(ring, consumer_head);
+  if (length) return length > 0 ? length : length + kernel_read(ring, size);
+  // Empty or full. Any type that starts with a pointer will do to read the slot.
+  __u64 offset = (__u32)producer * sizeof(void *);
+  opaque(offset);
+  struct hlist_head *slot = (void *)kernel_read(ring, queue) + offset;
+  return kernel_read(slot, first) ? kernel_read(ring, size) : 0;
 }
 
 INLINE __u32 qdisc_length(struct Qdisc *qdisc) {
@@ -26,28 +32,43 @@ INLINE __u32 qdisc_length(struct Qdisc *qdisc) {
   return length;
 }
 
-struct queue_sum {
+struct summing {
   void *queues;
   __u32 *length;
 };
 
-static long add_queue(__u32 index, struct queue_sum *sum) {
+static long add_queue(__u32 index, struct summing *sum) {
   __u64 position = index % MAX_TX_QUEUES;
   opaque(position);
   struct netdev_queue *queue =
       sum->queues + position % MAX_TX_QUEUES * bpf_core_type_size(struct netdev_queue);
-  *sum->length += qdisc_length(BPF_CORE_READ(queue, qdisc));
+  *sum->length += qdisc_length(kernel_read(queue, qdisc));
   return LOOP_ON;
 }
 
-// The kernel picks a transmit queue only after the egress hook, so a device with several gives their sum.
-INLINE void read_queue_depth(struct net_device *device, __u32 *depth) {
-  struct Qdisc *root = kernel_read(device, qdisc);
-  if (!(kernel_read(root, flags) & QDISC_MULTIQUEUE)) {
-    *depth = qdisc_length(root);
+INLINE void sum_queues(struct net_device *device, __u32 ifindex, __u32 *depth) {
+  struct cpu_memory *memory = entry(&cpu_memories, 0);
+  if (!memory) return;
+  struct queue_sum *kept = &memory->queue_sums[ifindex % QUEUE_SUM_SLOTS];
+  __u64 start = bpf_ktime_get_ns();
+  if (kept->ifindex == ifindex && start < kept->expires) {
+    *depth = kept->depth;
     return;
   }
-  struct queue_sum sum = {.queues = BPF_CORE_READ(device, _tx), .length = depth};
+  struct summing sum = {.queues = BPF_CORE_READ(device, _tx), .length = depth};
   *depth = 0;
   bpf_loop(kernel_read(device, real_num_tx_queues), add_queue, &sum, 0);
+  __u64 age = (bpf_ktime_get_ns() - start) * SUM_REUSE_FACTOR;
+  *kept = (struct queue_sum){start + (age < MAX_SUM_AGE_NS ? age : MAX_SUM_AGE_NS), ifindex, *depth};
+}
+
+// The kernel picks a transmit queue only after the egress hook, so a device with several gives their sum.
+INLINE void read_queue_depth(struct net_device *device, __u32 ifindex, __u32 *depth) {
+  if (!has_feature(FEATURE_QUEUE_DEPTH)) return;
+  struct Qdisc *root = kernel_read(device, qdisc);
+  if (kernel_read(root, flags) & QDISC_MULTIQUEUE) {
+    sum_queues(device, ifindex, depth);
+  } else {
+    *depth = qdisc_length(root);
+  }
 }

@@ -8,7 +8,7 @@
 #include "path_mtu.h"
 
 enum { XDP_TAKES_REDIRECTS = 1 << 2, PRIVATE_ALIGNMENT = 32 };
-enum { FEATURE_STRIPS_VLAN = 1 << 8, FEATURE_GRO = 1 << 14 };
+enum { DEVICE_STRIPS_VLAN = 1 << 8, DEVICE_GRO = 1 << 14 };
 enum { VXLAN_PORT = 4789, VXLAN_GPE_PORT = 4790, LINUX_VXLAN_PORT = 8472, GENEVE_PORT = 6081 };
 enum { POLICY_OUT = 1, POLICY_FORWARD = 2, POLICY_BLOCK = 1 };
 enum { TCP_CHECKSUM = 16, UDP_CHECKSUM = 6, MIN_FRAME_LENGTH = 60 };
@@ -18,25 +18,26 @@ INLINE bool peer_polls(struct net_device *veth) {
   struct net_device *peer = NULL;
   __u32 private = (bpf_core_type_size(struct net_device) + PRIVATE_ALIGNMENT - 1) & -PRIVATE_ALIGNMENT;
   bpf_probe_read_kernel(&peer, sizeof(peer), (void *)veth + private);
-  return BPF_CORE_READ(peer, features) & FEATURE_GRO || BPF_CORE_READ(peer, xdp_state[1].prog) ||
+  return BPF_CORE_READ(peer, features) & DEVICE_GRO || BPF_CORE_READ(peer, xdp_state[1].prog) ||
          BPF_CORE_READ(peer, xdp_state[1].link);
 }
 
 // A redirect to a device that is not ready fails without a trace, so ask each time.
 SUBPROGRAM int takes_redirects(frame_t *frame, __u32 ifindex, __u32 flags) {
   struct net_device *device = find_device(frame_device(frame), ifindex);
-  if (!device) return false;
+  if (!device || !has_feature(FEATURE_XDP_FORWARDING)) return false;
+  // The receive queues count a card's channels. Its transmit queues may be those of each traffic class.
   if (flags & INTERFACE_QUEUE_PER_CPU &&
-      bpf_get_smp_processor_id() >= kernel_read(device, real_num_tx_queues))
+      bpf_get_smp_processor_id() >= kernel_read(device, real_num_rx_queues))
     return false;
-  if (bpf_core_field_exists(device->xdp_features))
+  if (has_field(net_device, xdp_features))
     return (kernel_read(device, xdp_features) & XDP_TAKES_REDIRECTS) != 0;
   return BPF_CORE_READ(device, netdev_ops, ndo_xdp_xmit) && (!(flags & INTERFACE_VETH) || peer_polls(device));
 }
 
 INLINE bool has_ipsec_policies(frame_t *frame) {
   struct net *net = frame_net(frame);
-  if (!bpf_core_field_exists(net->xfrm)) return false;
+  if (!may_have_ipsec()) return false;
   return kernel_read(net, xfrm.policy_count[POLICY_OUT]) ||
          kernel_read(net, xfrm.policy_count[POLICY_FORWARD]) ||
          kernel_read(net, xfrm.policy_default[POLICY_OUT]) == POLICY_BLOCK ||
@@ -71,14 +72,16 @@ INLINE bool has_unfinished_checksum(frame_t *frame, const struct packet *packet)
   return !checksum || *checksum == fold_checksum(sum);
 }
 
-// The frames of a bridge port or a bond member are not its own to route. Nor are those of a VLAN on top of
-// it, which cannot be told from its own once the device has taken the tag off.
-INLINE bool receives_for_others(frame_t *frame) {
+// The frames of a bridge port or a bond member are not its own to route. Nor are those of a VLAN, which
+// cannot be told from its own once the device has taken the tag off. A card may take in any VLAN, known or
+// not.
+INLINE bool receives_for_others(frame_t *frame, const struct interface *in) {
   struct net_device *device = frame_device(frame);
   if (kernel_read(device, rx_handler)) return true;
-  return (void *)kernel_read(device, adj_list.upper.next) !=
-             (void *)device + kernel_offset(struct net_device, adj_list.upper) &&
-         kernel_read(device, features) & FEATURE_STRIPS_VLAN;
+  if (!(kernel_read(device, features) & DEVICE_STRIPS_VLAN)) return false;
+  return !(in->flags & INTERFACE_VIRTUAL) ||
+         (void *)kernel_read(device, adj_list.upper.next) !=
+             (void *)device + kernel_offset(struct net_device, adj_list.upper);
 }
 
 INLINE bool is_for_router(frame_t *frame) {

@@ -81,14 +81,8 @@ SUBPROGRAM int is_known_export(const struct flow_key *flow) {
 INLINE bool looks_like_ipfix(frame_t *frame, const struct packet *packet) {
   __u32 offset = packet->transport_offset + 8;
   __u16 length = bpf_ntohs(packet->second_word & 0xffff) - 8;
-  const __be32 *direct = offset <= 0xff ? frame_peek(frame, (__u8)offset, 4) : NULL;
   __be32 start;
-  if (direct) {
-    start = *direct;
-  } else if (frame_load(frame, offset, &start, 4)) {
-    return false;
-  }
-  return start == bpf_htonl(IPFIX_VERSION << 16 | length) &&
+  return frame_copy(frame, offset, &start) && start == bpf_htonl(IPFIX_VERSION << 16 | length) &&
          offset + 4 <= packet->link_length + total_length(&packet->ip);
 }
 

@@ -2,8 +2,8 @@
 // The two ends of an IPv6-in-IPv6 tunnel (RFC 2473), with no tunnel device.
 #pragma once
 
+#include "chain.h"
 #include "maps.h"
-#include "packet.h"
 
 enum { TUNNEL_HOP_LIMIT = 64 };
 
@@ -29,12 +29,7 @@ INLINE enum unwrap_result unwrap(frame_t *frame, struct packet *packet) {
   enum ecn outer = ecn_of(&packet->ip);
   __u32 length = packet->inner_offset - packet->link_length;
   struct ipv6_header header;
-  const struct ipv6_header *direct = frame_peek(frame, (__u8)packet->inner_offset, IPV6_LENGTH);
-  if (direct && packet->inner_offset <= 0xff) {
-    header = *direct;
-  } else if (frame_load(frame, packet->inner_offset, &header, IPV6_LENGTH)) {
-    return UNWRAP_FAILED;
-  }
+  if (!frame_copy(frame, packet->inner_offset, &header)) return UNWRAP_FAILED;
 
   enum ecn inner = ecn_of(&header);
   bool raises = false;

@@ -13,7 +13,8 @@ enum { DEVICE_LIST_IN_USE = 1 << 3 };
 // Before Linux 6.11 that list is out of reach, and every packet is a batch of its own.
 INLINE bool begins_batch(void) {
   struct task_struct *task = (void *)bpf_get_current_task();
-  if (!bpf_core_field_exists(task->bpf_net_context)) return true;
+  // Where hooks do not take turns, the packets of one batch need not get the same `struct work`.
+  if (!has_feature(FEATURE_RECEIVE_BATCHES) || !hooks_take_turns()) return true;
   struct bpf_net_context *context = kernel_read(task, bpf_net_context);
   if (!(kernel_read(context, ri.kern_flags) & DEVICE_LIST_IN_USE)) return true;
   return (void *)kernel_read(context, dev_map_flush_list.next) ==
@@ -42,7 +43,9 @@ INLINE void recall_destination(frame_t *frame, struct work *work) {
 
 SUBPROGRAM int look_up_way(frame_t *frame, const struct ipv6_header *ip, __u64 transport, struct way *way) {
   const struct config *config = active_config();
-  if (!way || !config || receives_for_others(frame)) return false;
+  if (!way || !config || !has_feature(FEATURE_XDP_FORWARDING)) return false;
+  const struct interface *in = find_interface(config, way->ingress);
+  if (!in || receives_for_others(frame, in)) return false;
   if (look_up_route(frame, ip, transport, way->ingress, &way->hop) != BPF_FIB_LKUP_RET_SUCCESS) return false;
   const struct interface *out = find_interface(config, way->hop.ifindex);
   if (!out) return false;

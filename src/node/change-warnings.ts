@@ -2,6 +2,7 @@
 import { ONES_16, ONES_24, ONES_32, ONES_56 } from '../protocol/event';
 import type { AttachOptions, Change, Config, InterfaceConfig, Route } from './config/types';
 import type { Netns } from './kernel/netns';
+import type { Offload } from './state/offloads';
 import { foreignTunnelSources, marksNothing, sentence, skipsKernel } from './warnings';
 
 const FLAGS = { hook: '--hook', id: '--id', idWide: '--id-wide' };
@@ -28,6 +29,12 @@ export function warningsOfAttach(changes: readonly Change[], options: AttachOpti
       ? [`${key} no longer has ${lost.join(' ')}; attach it again with all its options`]
       : [];
   });
+}
+
+export function warningsOfOffloads(offloads: readonly Offload[]): string[] {
+  return offloads.map(
+    ({ device, name, harm }) => `${name} stays off on ${device.name} while it is attached so, or ${harm}`,
+  );
 }
 
 export function warningsOfChange(netns: Netns, changes: readonly Change[], config: Config): string[] {

@@ -1,5 +1,5 @@
 import { invalid } from '../protocol/error';
-import { warningsOfChange } from './change-warnings';
+import { warningsOfChange, warningsOfOffloads } from './change-warnings';
 import { checkWhole, diffConfig, emptyConfig } from './config/config';
 import type { Change, Config } from './config/types';
 import { addon, closeAll, type Descriptors } from './kernel/addon';
@@ -17,6 +17,7 @@ import {
 } from './state/document';
 import { word } from './state/layout';
 import { buildId } from './state/objects';
+import { harmfulOffloads, type Offload, Offloads } from './state/offloads';
 import { type Store, waitForPrograms } from './state/store';
 import { compileTables, type Tables, writeTables } from './state/tables';
 import { mixedStacks, sentence } from './warnings';
@@ -39,6 +40,7 @@ interface Plan extends ChangeResult {
   document: NodeDocument;
   tables: Tables;
   devices: Device[];
+  offloads: Offload[];
 }
 
 /** A breach that came about by other means must not block the changes that mend it. */
@@ -64,7 +66,12 @@ function plan(store: Store, edit: Edit, stored: NodeDocument | undefined, genera
   const changes = diffConfig(present, wanted);
   // The generation is never 0 again, which stands for "no document".
   const tables = compileTables(document, generation === 2 ** 32 - 1 ? 2 : generation + 1, store.netns.cookie);
-  return { document, tables, devices, changes, warnings: warningsOfChange(store.netns, changes, wanted) };
+  const offloads = harmfulOffloads(wanted, devices);
+  const warnings = [
+    ...warningsOfChange(store.netns, changes, wanted),
+    ...warningsOfOffloads(new Offloads(store).toTurnOff(offloads)),
+  ];
+  return { document, tables, devices, offloads, changes, warnings };
 }
 
 /**
@@ -76,9 +83,10 @@ async function carryOut(
   store: Store,
   maps: Descriptors,
   previous: NodeDocument | undefined,
-  { document, tables, devices }: Plan,
+  { document, tables, devices, offloads }: Plan,
 ): Promise<void> {
   const attachments = new Attachments(store);
+  const cards = new Offloads(store);
   const build = await Build.open(store, maps);
   try {
     // New programs take over with the configuration that is in force.
@@ -87,11 +95,13 @@ async function carryOut(
       await attachments.add(previous, build, devices);
     }
     await attachments.add(document, build, devices);
+    cards.turnOff(offloads);
     await writeTables(build.tables, tables);
     writeDocument(maps, tables.generation, document);
     addon().mapUpdate(maps.generation, word(0), word(tables.generation));
   } catch (error) {
     attachments.removeUnused(previous && { ...previous, build: document.build });
+    cards.restoreAllBut(previous ? harmfulOffloads(previous.config, devices) : []);
     if (!previous) store.destroy();
     throw error;
   } finally {
@@ -99,6 +109,7 @@ async function carryOut(
   }
   await waitForPrograms(maps);
   attachments.removeUnused(document);
+  cards.restoreAllBut(offloads);
   build.removeOthers();
 }
 
@@ -141,6 +152,7 @@ export async function resetNode(store: Store): Promise<void> {
       );
     });
     new Attachments(store).removeUnused(undefined);
+    new Offloads(store).restoreAllBut([]);
     store.destroy();
   });
 }

@@ -3,6 +3,7 @@ import { ONES_16, ONES_24, ONES_32, ONES_56 } from '../protocol/event';
 import { fault } from '../protocol/fields';
 import type { Config } from './config/types';
 import type { Device } from './kernel/devices';
+import { isVirtual, needsQueuePerCpu } from './kernel/drivers';
 import type { Netns } from './kernel/netns';
 import { routeTo } from './kernel/routing';
 import { Attachments } from './state/attachments';
@@ -54,10 +55,8 @@ function flagsOf(device: Device): number {
   return (
     (device.framing === 'raw-ip' ? CONSTANTS.INTERFACE_RAW_IP : 0) |
     (device.kind === 'veth' ? CONSTANTS.INTERFACE_VETH : 0) |
-    (device.kind || device.loopback || device.driver?.startsWith('virtio')
-      ? CONSTANTS.INTERFACE_VIRTUAL
-      : 0) |
-    (device.driver === 'i40e' ? CONSTANTS.INTERFACE_QUEUE_PER_CPU : 0)
+    (isVirtual(device) ? CONSTANTS.INTERFACE_VIRTUAL : 0) |
+    (needsQueuePerCpu(device) ? CONSTANTS.INTERFACE_QUEUE_PER_CPU : 0)
   );
 }
 

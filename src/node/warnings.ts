@@ -1,7 +1,7 @@
 /** What an operator may not expect of a node. */
 import type { Config, Route } from './config/types';
 import { type DoctorFinding, problem, warning } from './finding';
-import { type Device, devicesUnder } from './kernel/devices';
+import { allUnder, type Device } from './kernel/devices';
 import type { Netns } from './kernel/netns';
 import { routeTo } from './kernel/routing';
 import type { NodeDocument } from './state/document';
@@ -49,12 +49,10 @@ export function foreignTunnelSources(netns: Netns, routes: readonly Route[]): Do
  */
 export function mixedStacks({ interfaces }: Config, devices: readonly Device[]): DoctorFinding[] {
   const roles = new Map(interfaces.map(({ name, edge }) => [name, edge ? 'edge' : 'core interface']));
-  const allUnder = (device: Device): Device[] =>
-    devicesUnder(device, devices).flatMap((lower) => [lower, ...allUnder(lower)]);
   return devices
     .filter(({ name }) => roles.has(name))
     .flatMap((upper) =>
-      allUnder(upper)
+      allUnder(upper, devices)
         .filter(({ name }) => roles.has(name) && roles.get(name) !== roles.get(upper.name))
         .map(({ name }) =>
           problem(

@@ -1,4 +1,5 @@
 import { useNetwork } from '../support/network';
+import { range } from '../support/range';
 
 describe.each(['tc', 'xdp'])('%s', (hook) => {
   const network = useNetwork(hook, { routers: 2, fresh: true });
@@ -23,4 +24,26 @@ describe.each(['tc', 'xdp'])('%s', (hook) => {
     expect(Math.max(...depths)).toBeLessThan(42);
     expect(clear.map(({ data }) => data.queueDepth)).toEqual(Array(40).fill(0));
   });
+
+  test.each(['pfifo_fast', 'tbf rate 500kbit burst 2000 limit 1000000'])(
+    'with several transmit queues of %s, it is their sum, and falls as they drain',
+    async (qdisc) => {
+      const { lab } = network;
+      lab.run('r2', 'ethtool -L to-r1 rx 2');
+      lab.run('r1', 'ethtool -L to-r2 tx 2');
+      const lines = [
+        'qdisc add dev to-r2 root handle 1: mq',
+        ...[1, 2].map((queue) => `qdisc replace dev to-r2 parent 1:${queue} ${qdisc}`),
+      ];
+      lab.run('r1', 'tc -batch -', lines.join('\n'));
+      await network.mark({ traceType: 'queue-depth' });
+      const depthsOf = async (send) =>
+        (await network.eventsDuring(send))[0].map(({ data }) => data.queueDepth);
+      const flows = () => Promise.all(range(16).map(() => network.datagrams({ count: 5, size: 1000 })));
+      const deepest = Math.max(...(await depthsOf(flows)));
+      if (qdisc === 'pfifo_fast') expect(deepest).toBeLessThan(80);
+      else expect(deepest).toBeGreaterThan(10);
+      expect(await depthsOf(() => network.datagrams({ count: 1 }))).toEqual([0]);
+    },
+  );
 });

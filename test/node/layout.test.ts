@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { MODES } from '../../src/node/config/types';
 import { LIMITS } from '../../src/node/limits';
-import { CONSTANTS, COUNTERS, LAYOUT } from '../../src/node/state/layout';
+import { CONSTANTS, COUNTERS, FEATURES, LAYOUT } from '../../src/node/state/layout';
 import { EVENT_KINDS, ROLES } from '../../src/protocol/event';
 import { RECORD, RECORD_FLAGS } from '../../src/protocol/record';
 import { useScratch } from '../support/cleanup';
@@ -82,6 +82,15 @@ test('constants and limits', () => {
       ]),
     ),
   });
+});
+
+test('the features', () => {
+  expect(find('feature').values).toEqual(
+    Object.entries(FEATURES).map(([name, val]) => ({
+      name: `FEATURE_${name.replace(/-/g, '_').toUpperCase()}`,
+      val,
+    })),
+  );
 });
 
 test('lists, in their order', () => {

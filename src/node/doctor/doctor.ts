@@ -8,7 +8,8 @@ import { type Survey, survey } from '../status';
 import { NO_ID } from '../warnings';
 import { checkInterfaceIds, checkNodeId } from './ids';
 import { checkHeadroom, checkOffloads, checkVrfs, checkXdp, type Port } from './interfaces';
-import { checkClock, checkFirewall, checkHashPolicy, checkKernel, checkPrivileges } from './system';
+import { checkKernel } from './kernel';
+import { checkClock, checkFirewall, checkHashPolicy, checkPrivileges } from './system';
 
 const ORDER: DoctorFinding['check'][] = [
   'privileges',
@@ -84,7 +85,7 @@ export async function diagnose(store: Store): Promise<DoctorReport> {
     ...checkHeadroom(ports, config),
     ...checkOffloads(ports, config, endsTunnels),
     ...checkFirewall(netns),
-    checkHashPolicy(netns),
+    checkHashPolicy(netns, config),
     ...checkClock(
       addon().clock(),
       config.namespaces.some(({ timestamp }) => timestamp === 'ptp'),

@@ -1,7 +1,9 @@
 import type { Config, InterfaceConfig } from '../config/types';
 import { type DoctorFinding, fine, warning } from '../finding';
 import type { Device } from '../kernel/devices';
+import { isVirtual } from '../kernel/drivers';
 import type { XdpSupport } from '../kernel/offloads';
+import { TUNNEL_SEGMENTATION, VLAN_STRIPPING } from '../state/offloads';
 
 const INLINE_BYTES = 24;
 const TUNNEL_BYTES = 64;
@@ -76,7 +78,7 @@ export function checkOffloads(
   const turnOff = (name: string, feature: string, why: string): DoctorFinding =>
     warning('offloads', `${name} ${why}`, `run "ethtool -K ${name} ${feature} off"`);
   return ports
-    .filter(({ driver }) => driver && !driver.startsWith('virtio'))
+    .filter((port) => !isVirtual(port))
     .flatMap(({ name, attached, offloads }) => [
       ...(routes.length &&
       attached?.edge === false &&
@@ -84,15 +86,20 @@ export function checkOffloads(
       !offloads.includes('tx-checksum-ip-generic')
         ? [turnOff(name, 'tx-checksum-ipv6', 'may not find the checksum behind an extension header')]
         : []),
-      ...(unwrapsAggregates && offloads.includes('tx-ipxip6-segmentation')
+      ...(unwrapsAggregates && offloads.includes(TUNNEL_SEGMENTATION)
         ? [
             turnOff(
               name,
-              'tx-ipxip6-segmentation',
+              TUNNEL_SEGMENTATION,
               'may take an aggregate that tc has unwrapped for a tunnel still',
             ),
           ]
         : []),
+      ...VLAN_STRIPPING.filter(
+        (offload) => attached?.hook === 'xdp-forward' && offloads.includes(offload),
+      ).map((offload) =>
+        turnOff(name, offload, 'hides VLAN tags, so XDP cannot tell which frames to forward'),
+      ),
     ]);
 }
 

@@ -1,23 +1,10 @@
 import { statSync } from 'node:fs';
-import { release } from 'node:os';
+import type { Config } from '../config/types';
 import { type DoctorFinding, fine, problem, problemOf, warning } from '../finding';
-import {
-  ATTACH_TYPES,
-  addon,
-  asIoamError,
-  closeAll,
-  type Descriptor,
-  type Descriptors,
-  hasErrno,
-} from '../kernel/addon';
-import { hasDirectReads, isAllowed } from '../kernel/features';
 import type { Netns } from '../kernel/netns';
 import { chainsMatchingNextHeader } from '../kernel/nftables';
 import { type Capability, missingCapabilities, TO_CHANGE } from '../kernel/privilege';
 import { checkVisible, isMounted, ROOT } from '../state/bpffs';
-import { createMaps, loadPrograms, type ObjectName } from '../state/objects';
-
-const NO_DEVICE = 0;
 
 export function checkPrivileges(): DoctorFinding[] {
   const needed: Capability[] = isMounted() ? TO_CHANGE : [...TO_CHANGE, 'CAP_SYS_ADMIN'];
@@ -35,71 +22,21 @@ export function checkPrivileges(): DoctorFinding[] {
   return [fine('privileges', `this process has ${needed.join(', ')}`)];
 }
 
-/** A kernel that knows tcx gets as far as looking for the device. */
-function hasTcx(program: Descriptor): boolean {
-  try {
-    addon().createLink(program, NO_DEVICE, ATTACH_TYPES.ingress, 0).close();
-    return true;
-  } catch (error) {
-    return hasErrno(error, 'ENODEV');
-  }
-}
-
-async function tryPrograms(maps: Descriptors): Promise<DoctorFinding[]> {
-  const objects: ObjectName[] = ['tc', 'xdp', 'drop'];
-  const loads = await Promise.allSettled(objects.map((object) => loadPrograms(object, maps)));
-  const [tc, xdp, drop] = loads;
-  try {
-    if (tc.status === 'rejected') throw tc.reason;
-    const method = hasTcx(tc.value.ioam_ingress) && isAllowed('tcx') ? 'tcx links' : 'clsact filters';
-    return [
-      fine('kernel', `Linux ${release()} takes the tc programs, as ${method}`),
-      hasDirectReads()
-        ? fine('kernel', 'programs read the kernel directly')
-        : warning(
-            'kernel',
-            'programs read the kernel through helpers, which is slower',
-            'use Linux 6.2 or later',
-          ),
-      xdp.status === 'fulfilled'
-        ? fine('kernel', 'it takes the XDP program')
-        : warning('kernel', 'it refuses the XDP program', 'use --hook tc'),
-      drop.status === 'fulfilled' && isAllowed('drop-reasons')
-        ? fine('kernel', 'it can say why it drops packets')
-        : warning('kernel', 'it cannot say why it drops packets', 'use a kernel with CONFIG_BPF_EVENTS'),
-    ];
-  } finally {
-    for (const load of loads) if (load.status === 'fulfilled') closeAll(load.value);
-  }
-}
-
-/** Loads the real programs, with maps of their own, and attaches none. */
-export async function checkKernel(netns: Netns): Promise<DoctorFinding[]> {
-  if (netns.sysctl('ipv6/conf/all/forwarding') === undefined)
-    return [problem('kernel', 'IPv6 is switched off', 'boot without ipv6.disable=1')];
-  if (missingCapabilities(TO_CHANGE).length)
-    return [warning('kernel', `Linux ${release()} was not probed`, 'run as root (sudo)')];
-  let maps: Descriptors = {};
-  try {
-    maps = await createMaps({});
-    return await tryPrograms(maps);
-  } catch (error) {
-    return [problemOf('kernel', asIoamError(error, 'load the programs'))];
-  } finally {
-    closeAll(maps);
-  }
-}
-
-export function checkHashPolicy(netns: Netns): DoctorFinding {
+export function checkHashPolicy(netns: Netns, { interfaces }: Config): DoctorFinding {
   const policy = netns.sysctl('ipv6/fib_multipath_hash_policy');
   if (netns.sysctl('ipv6/conf/all/forwarding') !== '1')
     return fine('ecmp', 'this node does not forward IPv6');
-  if (policy !== '0' && policy !== '2') return fine('ecmp', 'the multipath hash looks past the DEX option');
-  return warning(
-    'ecmp',
-    `with multipath hash policy ${policy}, a packet marked inline can take another path than its flow`,
-    'run "sysctl net.ipv6.fib_multipath_hash_policy=1"',
-  );
+  const splits = (what: string): DoctorFinding =>
+    warning(
+      'ecmp',
+      `with multipath hash policy ${policy}, ${what} can take another path than its flow`,
+      'run "sysctl net.ipv6.fib_multipath_hash_policy=1"',
+    );
+  if (policy === '0' || policy === '2') return splits('a packet marked inline');
+  // The kernel hashes a packet once more than it does the same fields in a look-up.
+  if (policy === '3' && interfaces.some(({ hook }) => hook === 'xdp-forward'))
+    return splits('a packet that XDP leaves to the kernel');
+  return fine('ecmp', 'the multipath hash looks past the DEX option');
 }
 
 export function checkFirewall(netns: Netns): DoctorFinding[] {

@@ -30,8 +30,8 @@ export interface FilterPlace {
   handle: number;
 }
 
-/** For `createLink`. The first two are tcx. */
-export const ATTACH_TYPES = { ingress: 46, egress: 47, xdp: 37 };
+/** For `createLink`. All but the last are tcx. */
+export const ATTACH_TYPES = { ingress: 46, hash: 46, egress: 47, xdp: 37 };
 
 /** The functions of native/. A failed call throws an Error with `errno`, `syscall` and `log`. */
 export interface Addon {
@@ -60,6 +60,7 @@ export interface Addon {
     maps: Descriptors,
     withPrograms: boolean,
     constants?: Buffer,
+    btfPath?: string,
   ): Promise<{ maps: Descriptors; programs: Descriptors }>;
   programId(program: Descriptor): number;
   testRun(
@@ -89,6 +90,12 @@ function explainLoadFailure(cause: Error): string {
   return `the addon does not load (${cause.message.split('\n')[0]}); run "npm rebuild ioamctl"`;
 }
 
+/** One that was compiled on this machine, or else the one that the package carries. */
+const PLACES = [
+  ['module_root', 'build', 'Release', 'bindings'],
+  ['module_root', 'dist', 'addon', `${process.platform}-${process.arch}`, 'bindings'],
+];
+
 let loaded: Addon | undefined;
 
 /** Loaded on first use, so that decoding and collecting work without it. */
@@ -101,7 +108,10 @@ export function addon(): Addon {
     );
   }
   try {
-    loaded = (require('bindings') as typeof import('bindings'))('ioamctl') as Addon;
+    loaded = (require('bindings') as typeof import('bindings'))({
+      bindings: 'ioamctl',
+      try: PLACES,
+    }) as Addon;
     return loaded;
   } catch (cause) {
     throw new IoamError('UNSUPPORTED', explainLoadFailure(cause as Error), { cause });

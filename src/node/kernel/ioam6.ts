@@ -1,5 +1,5 @@
 import { IoamError } from '../../protocol/error';
-import { type Attributes, dumpGeneric } from './netlink';
+import { type Attributes, DUMP, requestGeneric } from './netlink';
 import type { Netns } from './netns';
 
 const COMMAND = { dumpNamespaces: 3, dumpSchemas: 6 };
@@ -13,7 +13,7 @@ export interface KernelIoam {
 }
 
 function dump(netns: Netns, command: number): Attributes[] {
-  const replies = dumpGeneric(netns, 'IOAM6', command);
+  const replies = requestGeneric(netns, 'IOAM6', command, DUMP);
   if (replies) return replies;
   throw new IoamError('UNSUPPORTED', 'this kernel has no IOAM of its own to import; use "ioamctl apply"');
 }

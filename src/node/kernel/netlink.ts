@@ -91,13 +91,14 @@ export function genericFamily(netns: Netns, name: string): Attributes | undefine
   )?.[0];
 }
 
-/** A dump from a generic netlink family, or `undefined` if this kernel lacks the family. */
-export function dumpGeneric(
+/** A request to a generic netlink family, or `undefined` if this kernel lacks the family. */
+export function requestGeneric(
   netns: Netns,
   name: string,
   command: number,
+  flags: number,
   ...parts: Buffer[]
 ): Attributes[] | undefined {
   const family = genericFamily(netns, name)?.get(CONTROLLER.id);
-  return family && askGeneric(netns, family.readUInt16LE(), command, DUMP, ...parts);
+  return family && askGeneric(netns, family.readUInt16LE(), command, flags, ...parts);
 }

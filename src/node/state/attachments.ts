@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { IoamError } from '../../protocol/error';
-import type { Hook } from '../config/types';
+import type { Hook, InterfaceConfig } from '../config/types';
 import { ATTACH_TYPES, addon, closing, type Descriptor, hasErrno, unless } from '../kernel/addon';
 import {
   addClsact,
@@ -9,6 +9,7 @@ import {
   putOurFilter,
   removeClsactIfEmpty,
   removeOurFilter,
+  type Slot,
 } from '../kernel/clsact';
 import { type Device, listDevices } from '../kernel/devices';
 import { isAllowed } from '../kernel/features';
@@ -24,15 +25,22 @@ type Point = keyof typeof ATTACH_TYPES;
 const FIRST = 1 << 3;
 const DROPS = 'drops';
 
-function pointsOf(hook: Hook): Point[] {
+/** Those without which an interface is not attached, in any release. */
+function mainPointsOf(hook: Hook): Point[] {
   return [hook === 'tc' ? 'ingress' : 'xdp', 'egress'];
 }
 
-function attached(document: NodeDocument | undefined): { ifindex: number; hook: Hook }[] {
-  return (document?.config.interfaces ?? []).flatMap(({ name, hook }) =>
+/** bpf/lib/multipath.h says where `hash` is needed. Under tc, `ingress` does its work. */
+function pointsOf({ hook, edge }: InterfaceConfig): Point[] {
+  const needsHash = hook === 'xdp-forward' || (hook === 'xdp' && !edge);
+  return needsHash ? ['hash', ...mainPointsOf(hook)] : mainPointsOf(hook);
+}
+
+function attached(document: NodeDocument | undefined): { ifindex: number; points: Point[] }[] {
+  return (document?.config.interfaces ?? []).flatMap((item) =>
     (document?.bindings ?? [])
-      .filter((binding) => binding.name === name)
-      .map(({ ifindex }) => ({ ifindex, hook })),
+      .filter((binding) => binding.name === item.name)
+      .map(({ ifindex }) => ({ ifindex, points: pointsOf(item) })),
   );
 }
 
@@ -67,18 +75,18 @@ export class Attachments {
 
   /** Attaches what the document needs, and puts this build's programs in the place of any other. */
   async add(document: NodeDocument, build: Build, devices: readonly Device[]): Promise<void> {
-    for (const { ifindex, hook } of attached(document)) {
+    for (const { ifindex, points } of attached(document)) {
       const device = devices.find((candidate) => candidate.ifindex === ifindex);
       if (!device) continue;
-      for (const point of pointsOf(hook)) this.attach(device, point, await build.program(`ioam_${point}`));
+      for (const point of points) this.attach(device, point, await build.program(`ioam_${point}`));
     }
     if (attached(document).length) await this.watchDrops(build);
   }
 
   /** Detaches all that the document does not need. */
   removeUnused(document: NodeDocument | undefined): void {
-    const used = attached(document).flatMap(({ ifindex, hook }) =>
-      [...pointsOf(hook), 'qdisc'].map((point) => `${ifindex}-${point}`),
+    const used = attached(document).flatMap(({ ifindex, points }) =>
+      [...points, 'qdisc'].map((point) => `${ifindex}-${point}`),
     );
     if (used.length) used.push(`${DROPS}-${document?.build}`);
     // In the order of the alphabet, a qdisc comes after its filters.
@@ -87,7 +95,7 @@ export class Attachments {
       if (used.includes(`${owner}-${point}`)) continue;
       const path = `${this.directory}/${name}`;
       if (point === 'qdisc') removeClsactIfEmpty(this.store.netns, Number(owner));
-      else if (filter) removeOurFilter(this.store.netns, Number(owner), point === 'egress');
+      else if (filter) removeOurFilter(this.store.netns, Number(owner), point as Slot);
       // Without its pin a link ends too, but only some time later.
       else if (owner !== DROPS) withPin(path, (link) => addon().detachLink(link));
       remove(path);
@@ -100,9 +108,8 @@ export class Attachments {
       withPin(`${this.directory}/${device.ifindex}-${point}`, (link) => this.isOn(device, point, link)) ??
       false;
     const isPresent = (point: Point): boolean =>
-      isLinked(point) ||
-      (point !== 'xdp' && !!findOurFilter(this.store.netns, device.ifindex, point === 'egress'));
-    if (!pointsOf(hook).every(isPresent)) return undefined;
+      isLinked(point) || (point !== 'xdp' && !!findOurFilter(this.store.netns, device.ifindex, point));
+    if (!mainPointsOf(hook).every(isPresent)) return undefined;
     return isLinked('egress') ? 'tcx' : 'clsact';
   }
 
@@ -139,7 +146,7 @@ export class Attachments {
     remove(path);
     const link = existsSync(`${path}-filter`) ? undefined : this.link(device, point, program);
     if (link) closing(link, () => link.pin(path));
-    else this.filter(device, point, program);
+    else this.filter(device, point as Slot, program);
   }
 
   /** `undefined` on a kernel without tcx. */
@@ -154,7 +161,7 @@ export class Attachments {
     }
   }
 
-  private filter(device: Device, point: Point, program: Descriptor): void {
+  private filter(device: Device, point: Slot, program: Descriptor): void {
     const { netns } = this.store;
     const record = (name: string): unknown =>
       mkdirSync(`${this.directory}/${device.ifindex}-${name}`, { recursive: true });
@@ -163,7 +170,7 @@ export class Attachments {
       addClsact(netns, device.ifindex);
     }
     record(`${point}-filter`);
-    putOurFilter(netns, device.ifindex, point === 'egress', program);
+    putOurFilter(netns, device.ifindex, point, program);
   }
 
   /** A kernel that cannot do this does all the rest, and `status` says so. */

@@ -1,13 +1,14 @@
 import { renameSync } from 'node:fs';
 import { closeAll, type Descriptor, type Descriptors } from '../kernel/addon';
 import { list, remove } from './bpffs';
-import { buildId, createMaps, loadPrograms, type ObjectName } from './objects';
+import { buildId, createMaps, loadPrograms, type ObjectName, probeFeatures } from './objects';
 import { openAll, pinAll, type Store } from './store';
 
-export type ProgramName = 'ioam_ingress' | 'ioam_egress' | 'ioam_xdp' | 'ioam_drop';
+export type ProgramName = 'ioam_ingress' | 'ioam_hash' | 'ioam_egress' | 'ioam_xdp' | 'ioam_drop';
 
 const OBJECTS: Record<ProgramName, ObjectName> = {
   ioam_ingress: 'tc',
+  ioam_hash: 'tc',
   ioam_egress: 'tc',
   ioam_xdp: 'xdp',
   ioam_drop: 'drop',
@@ -16,6 +17,7 @@ const OBJECTS: Record<ProgramName, ObjectName> = {
 /** This release's programs on one node, each loaded when it is first needed, and the tables that they read. */
 export class Build {
   private readonly programs: Descriptors = {};
+  private features?: number;
 
   private constructor(
     private readonly store: Store,
@@ -41,7 +43,8 @@ export class Build {
   }
 
   private async load(object: ObjectName): Promise<Descriptors> {
-    const programs = await loadPrograms(object, { ...this.lasting, ...this.tables });
+    this.features ??= await probeFeatures();
+    const programs = await loadPrograms(object, { ...this.lasting, ...this.tables }, this.features);
     pinAll(`${this.directory}/${object}`, programs);
     return programs;
   }

@@ -91,6 +91,21 @@ export const CONSTANTS = {
   REASON_TUNNEL_ECN: 0x7fff0001,
 } as const;
 
+/** `enum feature`. */
+export const FEATURES = {
+  'queue-depth': 0x001,
+  'xdp-forwarding': 0x002,
+  'neighbour-state': 0x004,
+  'receive-batches': 0x008,
+  'host-tunnels': 0x010,
+  aggregates: 0x020,
+  'hash-policy': 0x040,
+  'route-serials': 0x080,
+  'softirq-lock': 0x100,
+} as const;
+
+export type DatapathFeature = keyof typeof FEATURES;
+
 /** `enum counter`, in its order. */
 export const COUNTERS = {
   events: ['emitted', 'lost', 'rateLimited'],

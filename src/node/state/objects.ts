@@ -1,11 +1,15 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { IoamError } from '../../protocol/error';
-import { addon, type Descriptors, hasErrno, unless } from '../kernel/addon';
-import { hasDirectReads } from '../kernel/features';
+import { addon, closing, type Descriptors, hasErrno, unless } from '../kernel/addon';
+import { btfPath, hasDirectReads, hasSoftirqLock } from '../kernel/features';
+import { FEATURES, word } from './layout';
 
 /** Reached through the package's root, so that it is the same wherever this file is compiled to. */
 const DIRECTORY = join(require.resolve('ioamctl/package.json'), '../dist/bpf');
+
+/** A test run wants a packet, though the probe reads none. */
+const PROBE = { frameBytes: 60, contextBytes: 192 };
 
 function hashOfObjects(): string {
   const names = unless(['ENOENT'], () => readdirSync(DIRECTORY).sort()) ?? [];
@@ -30,23 +34,48 @@ function pathOf(file: string): string {
   throw new IoamError('INCOMPATIBLE_STATE', 'ioamctl was upgraded while this process ran; restart it');
 }
 
+function refusal(object: string, cause: Error & { log?: string }): IoamError {
+  const { log = '', message } = cause;
+  const field = /failed to resolve CO-RE relocation <\w+> \[\d+\] (?:struct )?([\w.]+)/.exec(log)?.[1];
+  const verdict = /([^\n]+)\nprocessed \d+ insns/.exec(log)?.[1] ?? log.split('\n')[0];
+  const text = field
+    ? `this kernel has no ${field}, which the ${object} program needs; use a newer ioamctl, or an older kernel`
+    : `the kernel refused the ${object} program (${verdict || message}); ioamctl needs Linux 6.1 or later with BTF, and --verbose shows the verifier's log`;
+  return new IoamError('UNSUPPORTED', text, { cause });
+}
+
+async function load(
+  object: string,
+  file: string,
+  maps: Descriptors,
+  constants?: Buffer,
+): Promise<Descriptors> {
+  try {
+    return (await addon().load(pathOf(file), maps, true, constants, btfPath())).programs;
+  } catch (cause) {
+    if (cause instanceof IoamError || hasErrno(cause, 'EPERM', 'ENOMEM')) throw cause;
+    throw refusal(object, cause as Error);
+  }
+}
+
 /** Creates the maps of the datapath, but for those given. */
 export async function createMaps(given: Descriptors): Promise<Descriptors> {
   return (await addon().load(pathOf('tc-probed.o'), given, false)).maps;
 }
 
+/** The FEATURES that this kernel allows, as bits. */
+export async function probeFeatures(): Promise<number> {
+  const { ioam_features: probe } = await load('probing', 'features.o', {});
+  const { verdict } = closing(probe, () =>
+    addon().testRun(probe, Buffer.alloc(PROBE.frameBytes), Buffer.alloc(PROBE.contextBytes), 1),
+  );
+  return verdict | (hasSoftirqLock() ? FEATURES['softirq-lock'] : 0);
+}
+
 export type ObjectName = 'tc' | 'xdp' | 'drop';
 
 /** In the build that suits this kernel. */
-export async function loadPrograms(object: ObjectName, maps: Descriptors): Promise<Descriptors> {
-  try {
-    const file = object !== 'drop' && hasDirectReads() ? `${object}.o` : `${object}-probed.o`;
-    return (await addon().load(pathOf(file), maps, true)).programs;
-  } catch (cause) {
-    if (cause instanceof IoamError || hasErrno(cause, 'EPERM', 'ENOMEM')) throw cause;
-    const { log = '', message } = cause as Error & { log?: string };
-    const verdict = /([^\n]+)\nprocessed \d+ insns/.exec(log)?.[1] ?? log.split('\n')[0];
-    const text = `the kernel refused the ${object} program (${verdict || message}); ioamctl needs Linux 6.1 or later with BTF, and --verbose shows the verifier's log`;
-    throw new IoamError('UNSUPPORTED', text, { cause });
-  }
+export function loadPrograms(object: ObjectName, maps: Descriptors, features: number): Promise<Descriptors> {
+  const file = object !== 'drop' && hasDirectReads() ? `${object}.o` : `${object}-probed.o`;
+  return load(object, file, maps, word(features));
 }

@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Run once before the other programs are loaded: gives the features whose fields this kernel has.
+#include "lib/kernel.h"
+
+INLINE bool shows_queues(void) {
+  return has_field(net_device, qdisc) && has_field(net_device, _tx) &&
+         has_field(net_device, real_num_tx_queues) && has_field(netdev_queue, qdisc) &&
+         has_field(Qdisc, flags) && has_field(Qdisc, q.qlen) && has_field(Qdisc, privdata) &&
+         has_field(ptr_ring, producer) && has_field(ptr_ring, consumer_head) && has_field(ptr_ring, size) &&
+         has_field(ptr_ring, queue);
+}
+
+INLINE bool shows_ipsec(void) {
+  return !may_have_ipsec() || (has_field(net, xfrm.policy_count) && has_field(net, xfrm.policy_default));
+}
+
+INLINE bool shows_redirect_targets(void) {
+  return has_field(net_device, real_num_rx_queues) &&
+         (has_field(net_device, xdp_features) ||
+          (has_field(net_device, netdev_ops) && has_field(net_device_ops, ndo_xdp_xmit) &&
+           has_field(net_device, xdp_state[1].prog) && has_field(net_device, xdp_state[1].link)));
+}
+
+INLINE bool shows_receivers(void) {
+  return has_field(net_device, rx_handler) && has_field(net_device, adj_list.upper.next) &&
+         has_field(net_device, features) && has_field(net_device, dev_addr) &&
+         has_field(in6_addr, in6_u.u6_addr32);
+}
+
+INLINE bool shows_neighbours(void) {
+  return has_field(net_device, ip6_ptr) && has_field(inet6_dev, nd_parms) && has_field(neigh_parms, tbl) &&
+         has_field(neigh_table, nht) && has_field(neigh_hash_table, hash_rnd) &&
+         has_field(neigh_hash_table, hash_shift) &&
+         (has_field(neigh_hash_table, hash_heads) || has_field(neigh_hash_table, hash_buckets)) &&
+         has_field(neighbour, primary_key) && has_field(neighbour, dev) && has_field(neighbour, nud_state);
+}
+
+INLINE bool shows_batches(void) {
+  return has_field(task_struct, bpf_net_context) && has_field(bpf_net_context, ri.kern_flags) &&
+         has_field(bpf_net_context, dev_map_flush_list.next);
+}
+
+INLINE bool shows_next_hops(void) {
+  return has_field(net, ipv6.fib6_main_tbl) && has_field(fib6_info, nh) && has_field(fib6_info, fib6_nh) &&
+         has_field(fib6_nh, nh_common.nhc_dev);
+}
+
+INLINE bool shows_aggregates(void) {
+  return has_field(sk_buff, head) && has_field(sk_buff, end) && has_field(sk_buff, encapsulation) &&
+         has_field(skb_shared_info, gso_type);
+}
+
+SEC("tc")
+int ioam_features(struct __sk_buff *frame) {
+  __u32 found = 0;
+  if (shows_queues()) found |= FEATURE_QUEUE_DEPTH;
+  if (shows_ipsec() && shows_redirect_targets() && shows_receivers()) found |= FEATURE_XDP_FORWARDING;
+  if (shows_neighbours()) found |= FEATURE_NEIGHBOUR_STATE;
+  if (shows_batches()) found |= FEATURE_RECEIVE_BATCHES;
+  if (shows_next_hops()) found |= FEATURE_HOST_TUNNELS;
+  if (shows_aggregates()) found |= FEATURE_AGGREGATES;
+  if (has_field(net, ipv6.sysctl.multipath_hash_policy)) found |= FEATURE_HASH_POLICY;
+  if (has_field(fib6_table, tb6_root.fn_sernum)) found |= FEATURE_ROUTE_SERIALS;
+  return found;
+}

@@ -1,0 +1,97 @@
+/** Under hash policy 1 the kernel would route by whatever hash a packet brings. */
+import { once } from 'node:events';
+import { formDomain } from '../../src/lab/domain';
+import { Lab } from '../../src/lab/lab';
+import { awaitPath } from '../../src/lab/traffic';
+import { WIRE } from '../support/network';
+import { hexBytes, ipv6, udp } from '../support/packet';
+import { range } from '../support/range';
+import { HOOKS } from '../support/router';
+import { until } from '../support/wait';
+
+const PORTS = range(32).map((index) => 20_000 + index);
+const MAC = '02:00:00:00:00:02';
+
+describe.each([...HOOKS.map((hook) => [hook, '']), ['xdp', 'tcx']])('%s, without [%s]', (hook, without) => {
+  const usual = process.env.IOAMCTL_WITHOUT ?? '';
+  let lab: Lab;
+  let received = 0;
+
+  beforeAll(async () => {
+    process.env.IOAMCTL_WITHOUT = `${usual},${without}`;
+    lab = await Lab.create({
+      hosts: ['source', 'sink'],
+      routers: ['first', 'fork', 'left', 'right', 'last'],
+      links: [
+        ['source', 'first'],
+        ['first', 'fork'],
+        ['fork', 'left'],
+        ['fork', 'right'],
+        ['left', 'last'],
+        ['right', 'last'],
+        ['last', 'sink'],
+      ],
+    });
+    lab.run('first', `ip link set to-source address ${MAC}`);
+    await formDomain(lab, hook);
+    lab.sysctl('fork', 'ipv6/fib_multipath_hash_policy', 1);
+    await awaitPath(lab, 'source', 'sink');
+    await lab.node('first').route.add(lab.address('sink'), { ns: 123 });
+    lab.udpSocket('sink', 7000).on('message', () => received++);
+  });
+  afterAll(() => {
+    process.env.IOAMCTL_WITHOUT = usual;
+    return lab?.close();
+  });
+
+  /** A connected socket draws a hash of its own, which veth hands on as a card would its RSS hash. */
+  async function sendWithHashes() {
+    for (const port of PORTS) {
+      const socket = lab.udpSocket('source', port);
+      await new Promise((resolve) => socket.connect(7000, lab.address('sink'), resolve));
+      await new Promise((resolve) => socket.send('hashed', resolve));
+      await once(socket.close(), 'close');
+    }
+  }
+
+  function sendWithoutHashes() {
+    const frames = PORTS.map((sport) =>
+      Buffer.concat([
+        hexBytes(`${MAC} 020000000001 86dd`),
+        ipv6({ dst: lab.address('sink') }, udp({ sport })),
+      ]),
+    );
+    lab.run(
+      'source',
+      `${WIRE} frames to-first`,
+      frames.map((frame) => `${frame.toString('hex')}\n`).join(''),
+    );
+  }
+
+  /** Each flow's way out of the fork. */
+  async function waysOf(send: () => unknown) {
+    const reader = await lab.node('fork').openReader({});
+    const expected = received + PORTS.length;
+    await send();
+    await until(() => received === expected);
+    const events = [...reader.read()];
+    reader.close();
+    return Object.fromEntries(events.map(({ packet, data }) => [packet.srcPort, data.egressId]));
+  }
+
+  test('a flow keeps its path whatever hash its packets bring, and whether XDP or the kernel forwards them', async () => {
+    const ways = await waysOf(sendWithoutHashes);
+    expect([Object.keys(ways).length, new Set(Object.values(ways)).size]).toEqual([PORTS.length, 2]);
+    // XDP leaves a packet with an unfinished checksum to the kernel.
+    for (const offload of ['on', 'off']) {
+      lab.run('source', `ethtool -K to-first tx ${offload}`);
+      expect(await waysOf(sendWithHashes)).toEqual(ways);
+    }
+  });
+
+  test('doctor warns of the policy under which XDP and the kernel still differ', async () => {
+    lab.sysctl('fork', 'ipv6/fib_multipath_hash_policy', 3);
+    const { level } = (await lab.node('fork').doctor()).findings.find(({ check }) => check === 'ecmp');
+    expect(level).toBe(hook === 'xdp-forward' ? 'warning' : 'ok');
+  });
+});
