@@ -1,4 +1,5 @@
-// Builds the addon with node-gyp, against the headers that came with this Node if there are any.
+// Sees to it that the addon loads. Where the packed one does not, or with --compile, it builds one with node-gyp,
+// against the headers that came with this Node if there are any.
 const { spawnSync } = require('node:child_process');
 const { existsSync } = require('node:fs');
 const path = require('node:path');
@@ -36,6 +37,27 @@ function build() {
   return status === 0 ? 0 : fail('node-gyp failed', 'Mend what it reports above, and try again.');
 }
 
+/** Tried in another process, which a file made for another system could crash. */
+function whyNotLoaded() {
+  const script = `try { require('../dist/node/kernel/addon').addon(); } catch (error) {
+    console.log((error.cause ?? error).message.split('\\n')[0]);
+  }`;
+  const { status, stdout } = spawnSync(process.execPath, ['-e', script], {
+    cwd: __dirname,
+    encoding: 'utf8',
+  });
+  return status === 0 ? stdout.trim() : 'it crashes';
+}
+
+function install() {
+  const reason = whyNotLoaded();
+  if (!reason) return 0;
+  console.error(`ioamctl: compiling the addon, since no built one loads (${reason}).`);
+  if (/libbpf\.so|libelf\.so/.test(reason))
+    console.error('On Debian, "apt install libbpf1" is all that the built one needs.');
+  return build();
+}
+
 // For a git URL, npm installs in a clone only to pack it, and runs this again where the package ends up.
 const onlyPacking = process.env._PACOTE_NO_PREPARE_ && existsSync(path.join(__dirname, '../Makefile'));
 
@@ -43,6 +65,8 @@ if (process.platform !== 'linux') {
   console.error(
     `ioamctl: an IOAM node needs Linux; on ${process.platform} only "decode" and "collect" work.`,
   );
-} else if (!onlyPacking) {
+} else if (process.argv.includes('--compile')) {
   process.exitCode = build();
+} else if (!onlyPacking) {
+  process.exitCode = install();
 }

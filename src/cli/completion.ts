@@ -18,7 +18,8 @@ _ioamctl() {
   found=(\${(f)"$(IOAMCTL_COMPLETE=1 ioamctl "\${(@)words[2,CURRENT]}")"})
   if (( $#found )); then compadd -a found; else _files; fi
 }
-compdef _ioamctl ioamctl`,
+# From a file in $fpath, this text is run as the function itself.
+if [[ $funcstack[1] == _ioamctl ]]; then _ioamctl; else compdef _ioamctl ioamctl; fi`,
 };
 
 /** A shell inserts a candidate as it is, so one that would need quoting is left out. */

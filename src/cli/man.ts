@@ -52,6 +52,8 @@ print(
     '0 when done, 1 on failure, and 2 for bad usage or input.',
     '.SH ENVIRONMENT',
     ...item('NO_COLOR', 'Turns off colour, which is used only on a terminal.'),
+    ...item('IOAMCTL_TOKEN', "The token that the collector's HTTP server asks for."),
+    ...item('IOAMCTL_NATS_CREDENTIALS', "The collector's login to NATS: USER:PASSWORD, or a token."),
     '.SH SEE ALSO',
     "\\fBip\\-ioam\\fR(8), \\fBtcpdump\\fR(8), and the manual in the package's docs directory.",
   ].join('\n'),

@@ -1,6 +1,6 @@
 /** Installs the package outside the checkout, as its users do. `make test-install` runs it. */
 import { execFileSync, spawnSync } from 'node:child_process';
-import { cpSync, existsSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Lab } from '../../src/lab/lab';
 import { line } from '../../src/lab/topology';
@@ -52,7 +52,8 @@ beforeAll(async () => {
 
   // The git URL builds from nothing, so the tarball may start from what is built.
   symlinkSync(join(ROOT, 'node_modules'), join(source, 'node_modules'));
-  cpSync(join(ROOT, 'dist'), join(source, 'dist'), { recursive: true });
+  for (const built of ['dist', 'build/Release/ioamctl.node'])
+    cpSync(join(ROOT, built), join(source, built), { recursive: true });
   tarball = join(source, JSON.parse(run(source, ['npm', 'pack', '--json']))[0].filename);
 
   writeFileSync(scratch('one.pcap'), pcap([ipv6({}, dexHeader(), udp())]));
@@ -62,8 +63,9 @@ beforeAll(async () => {
 afterAll(() => lab?.close());
 
 describe.each([
-  ['the tarball', () => tarball, { CLANG: 'false' }],
-  ['a git URL', () => `git+file://${scratch('source')}`, {}],
+  ['the tarball', () => tarball, { CLANG: 'false', CXX: 'false' }],
+  // The newest compiler, made to warn as a later one might.
+  ['a git URL', () => `git+file://${scratch('source')}`, { CLANG: 'clang-22 -Wpadded' }],
 ])('from %s', (name, specifier, env) => {
   let project: string;
 
@@ -93,9 +95,11 @@ describe.each([
   });
 });
 
-describe('without the addon', () => {
+describe('without install scripts', () => {
   let project: string;
   const status = (env = {}) => attempt(project, [BIN, 'status', '--netns', lab.netns('r1')], env);
+  const packedAddon = () =>
+    join(project, `node_modules/ioamctl/dist/addon/linux-${process.arch}/ioamctl.node`);
   const failure = (text: RegExp) => ({ status: 1, stderr: expect.stringMatching(text) });
 
   beforeAll(() => {
@@ -103,7 +107,12 @@ describe('without the addon', () => {
     run(project, install('--ignore-scripts', tarball));
   });
 
-  test('decode works, and a command that needs the addon says how to build it', () => {
+  test('the packed addon serves', () => {
+    expect(status()).toMatchObject({ status: 0 });
+  });
+
+  test('on a platform with no packed addon, decode works, and other commands say how to build one', () => {
+    rmSync(packedAddon());
     expect(run(project, [BIN, 'decode', scratch('one.pcap')])).toContain('seq 7');
     expect(status()).toMatchObject(failure(/^ioamctl: the addon was not built.*npm rebuild.*\n$/));
   });
@@ -111,6 +120,13 @@ describe('without the addon', () => {
   test('a build without libbpf names the package', () => {
     const rebuild = attempt(project, ['npm', 'rebuild', 'ioamctl'], { PKG_CONFIG_LIBDIR: project });
     expect(rebuild).toMatchObject(failure(/apt install libbpf-dev/));
+  });
+
+  test('where the packed addon does not load, one is compiled', () => {
+    writeFileSync(packedAddon(), 'made for another system');
+    expect(status()).toMatchObject(failure(/the addon does not load.*npm rebuild/));
+    run(project, ['npm', 'rebuild', 'ioamctl']);
+    expect(status()).toMatchObject({ status: 0 });
   });
 
   test('another operating system installs it, and is told what works', () => {
