@@ -4,10 +4,10 @@ CLANG ?= clang
 # `make test` builds and loads the programs with each of these.
 COMPILERS := clang-14 clang-19 clang-22
 BUILD_PACKAGES := build-essential python3 pkg-config llvm libbpf-dev libelf-dev \
-	$(if $(shell command -v $(CLANG)),,$(filter clang%,$(CLANG)))
+	$(if $(shell command -v $(firstword $(CLANG))),,$(filter clang%,$(CLANG)))
 LAB_PACKAGES := iproute2 ethtool nftables
 TEST_PACKAGES := $(COMPILERS) clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
-	libfixbuf-tools nfdump man-db prometheus nats-server chromium fonts-dejavu-core
+	libfixbuf-tools nfdump man-db prometheus nats-server chromium fonts-dejavu-core lintian systemd zsh
 DEB_PACKAGES := debhelper
 QEMU_PACKAGES := qemu-system-x86 busybox-static cpio kmod xz-utils
 
@@ -23,9 +23,12 @@ ADDON := build/Release/ioamctl.node
 PACKED_ADDON := dist/addon/$(shell node -p "process.platform + '-' + process.arch")/ioamctl.node
 BIN := node_modules/.bin
 KERNELS := 6.1 6.12
+RELEASED := 244d0b7
 GUEST_JEST := $(BIN)/jest --runInBand --testRegex '\.(test|kernel)\.ts$$' --testPathPatterns
 SHORT_PASS := TIME_LIMIT_S=900 test/kernels/boot.sh 6.1 env FUZZ_PACKETS=3000 $(GUEST_JEST) \
-	test/datapath/fuzz.test test/kernels --testNamePattern '^xdp-forward any packet|^tc any packet|VLAN and its parent|ip6tnl'
+	test/datapath/fuzz.test test/datapath/compilers test/kernels \
+	--testNamePattern 'load on this kernel|^xdp-forward any packet|^tc any packet|VLAN and its parent|ip6tnl'
+HOST_JEST := TEST_TIMEOUT_MS=900000 $(BIN)/jest --runInBand --verbose --testRegex '\.guest\.ts$$' --testPathPatterns
 # These compile on every core, which would starve the lab's tests beside them.
 INSTALL_JEST := $(BIN)/jest --testRegex '\.install\.ts$$'
 PAGE := src/collector/web
@@ -43,7 +46,7 @@ define install
 	fi
 endef
 
-.PHONY: FORCE compilers deb deb-packages qemu-packages fuzz test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
+.PHONY: FORCE test-compiler test-deb-guest compilers deb deb-packages qemu-packages fuzz test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
 .DELETE_ON_ERROR:
 
 build: package
@@ -143,24 +146,59 @@ out/%: %.c | build-packages
 	@mkdir -p $(@D)
 	$(CC) $(TOOL_FLAGS) $< -o $@
 
-TEST_TOOLS := out/wire out/tap out/neighbour.o out/sanitized.node
+# The first release, for the upgrade tests. It builds with the oldest compiler alone.
+out/released: | node_modules/.package-lock.json build-packages test-packages
+	rm -rf $@.draft && mkdir -p $@.draft
+	git archive $(RELEASED) | tar -x -C $@.draft
+	ln -s ../../node_modules $@.draft/node_modules
+	$(MAKE) -C $@.draft -o node_modules/.package-lock.json CLANG=$(firstword $(COMPILERS)) bpf typescript $(ADDON)
+	mv $@.draft $@
 
-test: lint $(TEST_TOOLS) qemu-packages
+TEST_TOOLS := out/wire out/tap out/neighbour.o out/sanitized.node out/released compilers
+
+test: lint $(TEST_TOOLS) deb qemu-packages
 	$(BIN)/jest
 	$(INSTALL_JEST)
 	$(SHORT_PASS)
+	$(MAKE) test-compiler CLANG=$(lastword $(COMPILERS))
+	$(MAKE) bpf
+
+# Whole packets through what CLANG builds.
+test-compiler: build $(TEST_TOOLS)
+	$(BIN)/jest test/datapath --testPathIgnorePatterns compilers
 
 # FUZZ_SEED=N gives other packets.
 FUZZ_PACKETS ?= 10000000
 fuzz: build lab-packages out/tap
 	FUZZ_PACKETS=$(FUZZ_PACKETS) KILL_STRIDE=1 $(BIN)/jest test/datapath/fuzz test/safety/kills
 
-test-install: build test-packages
+test-install: deb test-packages
 	$(INSTALL_JEST)
 
 # The datapath and lab tests on Debian's own kernels, under QEMU.
-test-kernels: build test-packages qemu-packages $(TEST_TOOLS)
-	for series in $(KERNELS); do test/kernels/boot.sh $$series $(GUEST_JEST) test/datapath test/lab test/kernels test/safety/upgrade || exit; done
+test-kernels: $(addprefix test-kernel-,$(KERNELS)) $(addprefix test-virtio-,$(KERNELS)) test-deb-guest
+
+test-kernel-%: build test-packages qemu-packages $(TEST_TOOLS)
+	test/kernels/boot.sh $* $(GUEST_JEST) test/datapath test/lab test/kernels test/safety/upgrade
+
+# A guest as one router of a lab. It starts where there is no network, so its kernel is fetched first.
+test-virtio-%: build lab-packages out/kernels/%/ready
+	GUEST_KERNEL=$* $(HOST_JEST) virtio
+
+test-deb-guest: deb lab-packages out/kernels/6.1/ready out/debian
+	$(HOST_JEST) package
+
+.PRECIOUS: out/kernels/%/ready
+out/kernels/%/ready: | qemu-packages
+	test/kernels/fetch.sh $* $(@D)
+
+# The least Debian 12 that boots, from the sources that this machine's apt uses.
+out/debian: | qemu-packages
+	$(call install,mmdebstrap)
+	rm -rf $@.draft
+	mmdebstrap --quiet --variant=apt --include=systemd-sysv,udev,kmod,iproute2 \
+		bookworm $@.draft $(wildcard /etc/apt/sources.list /etc/apt/sources.list.d/debian.sources)
+	mv $@.draft $@
 
 bench-tools: build lab-packages out/rig.o out/fill.o out/load out/listener
 	$(BIN)/tsc -p bench

@@ -1,5 +1,6 @@
 #!/bin/busybox sh
-# The guest's first process: lays a writable layer over the host's files, and runs /command there.
+# The guest's first process: lays a writable layer over the host's files, and runs /command there,
+# or else their own first process.
 /bin/busybox --install -s /bin
 for module in /modules/*.ko; do insmod "$module"; done
 mkdir /host /changes /system
@@ -7,6 +8,7 @@ mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /h
 mount -t tmpfs tmpfs /changes
 mkdir /changes/upper /changes/work
 mount -t overlay -o lowerdir=/host,upperdir=/changes/upper,workdir=/changes/work overlay /system
+[ -e /command ] || exec switch_root /system /sbin/init
 mount -t proc proc /system/proc
 mount -t sysfs sysfs /system/sys
 mount -t devtmpfs dev /system/dev

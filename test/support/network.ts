@@ -3,6 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { formDomain } from '../../src/lab/domain';
 import { Lab } from '../../src/lab/lab';
 import { line } from '../../src/lab/topology';
@@ -61,7 +62,7 @@ async function createNetwork(hook, routers = 4) {
   }
 
   /** Sends one flow for as long as `action` takes, and checks that every datagram arrives once. */
-  async function underTraffic(action: () => unknown) {
+  async function underTraffic(action: () => unknown, { pauseMs = 0 } = {}) {
     const port = nextPort++;
     const [sender, receiver] = [lab.udpSocket('source'), lab.udpSocket('sink', port)];
     let [sent, received, busy] = [0, 0, true];
@@ -71,6 +72,7 @@ async function createNetwork(hook, routers = 4) {
         await sendDatagrams(sender, { address: sink, port, count: BURST });
         sent += BURST;
         await until(() => received >= sent, 'every datagram');
+        if (pauseMs) await sleep(pauseMs);
       } while (busy && sent < MAX_STREAM);
     };
     const acting = async () => action();
