@@ -1,4 +1,5 @@
 import { existsSync, fstatSync, mkdirSync, renameSync, statSync } from 'node:fs';
+import { totalmem } from 'node:os';
 import { IoamError } from '../../protocol/error';
 import { addon, closeAll, closing, type Descriptor, type Descriptors, unless } from '../kernel/addon';
 import type { Netns } from '../kernel/netns';
@@ -23,9 +24,18 @@ const LASTING_MAPS = [
 const LOOPBACK = 1;
 const MEBIBYTE = 1 << 20;
 
-/** 8 MiB for each CPU, and on large machines less, down to 512 KiB, to stay within 64 MiB. */
-function ringBytes(cpus: number): number {
-  return Math.max(MEBIBYTE / 2, Math.min(8 * MEBIBYTE, 2 ** Math.floor(Math.log2((64 * MEBIBYTE) / cpus))));
+/**
+ * 8 MiB for each CPU, since one receive queue puts all events in one ring. Less, down to 512 KiB, where the rings
+ * together would take more than both 64 MiB and a 32nd of the memory. The kernel takes only powers of two.
+ */
+export function ringBytes(cpus: number, memoryBytes: number): number {
+  const budget = Math.max(64 * MEBIBYTE, memoryBytes / 32);
+  return Math.max(MEBIBYTE / 2, Math.min(8 * MEBIBYTE, 2 ** Math.floor(Math.log2(budget / cpus))));
+}
+
+/** Rings are charged to the control group that makes them, so its limit counts too. */
+function usableMemoryBytes(): number {
+  return Math.min(totalmem(), process.constrainedMemory() || Infinity);
 }
 
 /** Pins a set under a name that appears only once all are in place. */
@@ -146,7 +156,8 @@ export class Store {
     closeAll(Object.values(all).filter((map) => !Object.values(maps).includes(map)));
     try {
       const cpus = Math.min(addon().possibleCpus(), CONSTANTS.MAX_CPUS);
-      for (let cpu = 0; cpu < cpus; cpu++) maps[`ring${cpu}`] = addon().createRing(ringBytes(cpus));
+      const bytes = ringBytes(cpus, usableMemoryBytes());
+      for (let cpu = 0; cpu < cpus; cpu++) maps[`ring${cpu}`] = addon().createRing(bytes);
       await addon().mapFill(maps.rings, 0, Buffer.concat(ringsOf(maps).map(({ fd }) => word(fd))));
       this.netns.run(() => addon().mapUpdate(maps.anchor, word(0), word(LOOPBACK)));
       // From a random start, so that two nodes are unlikely to hand out the same flow IDs.
