@@ -1,7 +1,13 @@
 import { execFileSync } from 'node:child_process';
+import { closeSync, fsyncSync, openSync, renameSync, writeFileSync } from 'node:fs';
 import { cpus, release } from 'node:os';
 import { join } from 'node:path';
-import type { IoamNode } from '../../src';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { EventBatch, IoamNode } from '../../src';
+import type { EventReader } from '../../src/node/events/reader';
+
+/** Each read takes cache lines from the CPU that forwards. A batch this often is still 20 million events a second. */
+const AWAKE_READ_INTERVAL_MS = 0.1;
 
 /** A file of the checkout. */
 export function fileOf(path: string): string {
@@ -12,7 +18,7 @@ export function machine(): string {
   return `${cpus().length} cores of ${cpus()[0].model}, Linux ${release()}, Node ${process.version}`;
 }
 
-export function pinTo(cpu: number, pid = process.pid): void {
+export function pinTo(cpu: number | number[], pid = process.pid): void {
   execFileSync('taskset', ['--all-tasks', '--cpu-list', '--pid', String(cpu), String(pid)]);
 }
 
@@ -35,10 +41,34 @@ export function progress(text: string): void {
   process.stderr.write(`${text}\n`);
 }
 
+/** Leaves the old file or the new one, even if the power fails. */
+export function replaceJson(path: string, value: object): void {
+  const draft = openSync(`${path}.draft`, 'w');
+  try {
+    writeFileSync(draft, `${JSON.stringify(value, null, 1)}\n`);
+    fsyncSync(draft);
+  } finally {
+    closeSync(draft);
+  }
+  renameSync(`${path}.draft`, path);
+}
+
+/** The reader's batches, at the cost of a whole core: it waits by spinning, and never on a timer. */
+async function* batchesAwake(reader: EventReader, signal: AbortSignal): AsyncGenerator<EventBatch, void> {
+  while (!signal.aborted) {
+    const next = performance.now() + AWAKE_READ_INTERVAL_MS;
+    const batch = reader.read();
+    if (batch) yield batch;
+    do await nextTurn();
+    while (performance.now() < next);
+  }
+}
+
 /** Reads every event of the node while `action` runs. Gives its result, and the events read and lost. */
 export async function readingEvents<T>(
   node: IoamNode,
   action: () => Promise<T>,
+  { awake = false } = {},
 ): Promise<{ result: T; read: number; lost: number }> {
   const reader = await node.openReader({ consume: true });
   const stop = new AbortController();
@@ -47,7 +77,8 @@ export async function readingEvents<T>(
     while (reader.read());
     const before = await node.stats();
     const reading = (async (): Promise<void> => {
-      for await (const batch of reader.batches(stop.signal)) read += batch.length;
+      const batches = awake ? batchesAwake(reader, stop.signal) : reader.batches(stop.signal);
+      for await (const batch of batches) read += batch.length;
     })();
     const result = await action().finally(() => stop.abort());
     await reading;
