@@ -6,7 +6,7 @@ import { targetTable, writeReport } from './report';
 import { fileOf, machine, pinTo, progress } from './support/tools';
 import { READER_CPU, VethTestbed } from './veth/forwarding';
 import { measureTcp } from './veth/tcp';
-import { runOnHardware } from './xl710/run';
+import { restoreRouter, runOnHardware } from './xl710/run';
 import { readSettings } from './xl710/settings';
 
 const PARTS = ['forwarding', 'growth', 'events', 'tcp'] as const;
@@ -22,13 +22,27 @@ const options = yargs(process.argv.slice(2))
       implies: 'testbed',
       describe: 'Print the steps on hardware, and take none',
     },
+    fresh: {
+      type: 'boolean',
+      implies: 'testbed',
+      describe: 'Set the saved cases aside, and start the grid on hardware anew',
+    },
+    restore: {
+      type: 'boolean',
+      implies: 'testbed',
+      conflicts: ['dry-run', 'fresh'],
+      describe: 'Only undo what a killed run left on the router',
+    },
     out: { type: 'string', default: fileOf('bench/results'), describe: 'Where results and figures go' },
   })
   .strict()
   .parseSync();
 
 const stop = new AbortController();
-for (const name of ['SIGINT', 'SIGTERM']) process.on(name, () => stop.abort(new Error('interrupted')));
+for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'])
+  process.on(name, () => stop.abort(new Error('interrupted')));
+// A terminal that has hung up must not keep the router from being restored.
+process.stderr.on('error', () => undefined);
 
 async function measureForwarding(testbed: VethTestbed): Promise<Result[]> {
   const headline = options.only.includes('forwarding')
@@ -98,24 +112,35 @@ async function runOnVeth(): Promise<void> {
   }
 }
 
+async function runOnTestbed(path: string): Promise<void> {
+  const settings = await readSettings(path);
+  if (options.restore) return restoreRouter(settings, progress);
+  const { results, discarded, atLineRate } = await runOnHardware(settings, paperGrid(options.full), {
+    directory: options.out,
+    dryRun: options.dryRun,
+    fresh: options.fresh,
+    signal: stop.signal,
+    say: progress,
+  });
+  if (options.dryRun) return;
+  writeReport(options.out, machine(), results, { discarded, atLineRate });
+  console.table(targetTable(results));
+  progress(`results and figures are in ${options.out}`);
+  if (atLineRate.length)
+    progress(`cases that filled the line, so that their ratio is a lower bound: ${atLineRate.length}`);
+  for (const { name, fault } of discarded) progress(`${name} does not count: ${fault}`);
+  if (discarded.length)
+    throw new Error('not every case counts; run the command again, without --fresh, to measure those');
+}
+
 async function main(): Promise<void> {
-  if (options.testbed === undefined) {
-    await runOnVeth();
-  } else {
-    const settings = await readSettings(options.testbed);
-    const results = await runOnHardware(settings, paperGrid(options.full), {
-      dryRun: options.dryRun,
-      signal: stop.signal,
-      say: progress,
-    });
-    if (options.dryRun) return;
-    writeReport(options.out, machine(), results);
-    console.table(targetTable(results));
-  }
+  if (options.testbed !== undefined) return runOnTestbed(options.testbed);
+  await runOnVeth();
   progress(`results and figures are in ${options.out}`);
 }
 
 main().catch((error: Error) => {
-  progress(`bench: ${error.message}`);
+  // Ctrl-C also ends child processes, whose errors would hide the cause.
+  progress(`bench: ${(stop.signal.reason ?? error).message}`);
   process.exitCode = 1;
 });

@@ -1,6 +1,10 @@
 /** The TRex side: a stateless profile with the lines that run it, and the reading of what they print. */
+import { execFile } from 'node:child_process';
+import { readFileSync } from 'node:fs';
+import { promisify } from 'node:util';
 import { hexBytes } from '../../test/support/packet';
 import { type Case, markedPacket, userPacket } from '../grid';
+import { fileOf } from '../support/tools';
 import type { Settings } from './settings';
 
 export interface Stream {
@@ -8,6 +12,15 @@ export interface Stream {
   /** Of line rate. */
   percent: number;
 }
+
+/** Packets in one run, out of port 0 and into port 1. */
+export interface Run {
+  sent: number;
+  received: number;
+}
+
+/** For connecting, and for the waits in generator.py. */
+const SLACK_S = 150;
 
 /** With `plain`, the user's packets alone. */
 export function streamsOf(item: Case, routerMac: string, plain: boolean): Stream[] {
@@ -27,37 +40,47 @@ export function streamsOf(item: Case, routerMac: string, plain: boolean): Stream
 }
 
 export function profileOf(streams: Stream[], { runs, seconds }: Settings): string {
-  return `import json
-from trex.stl.api import STLClient, STLPktBuilder, STLStream, STLTXCont
-
-streams = [
-${streams.map(({ frame, percent }) => `    STLStream(packet=STLPktBuilder(pkt_buffer=bytes.fromhex("${frame.toString('hex')}")), mode=STLTXCont(percentage=${percent})),`).join('\n')}
-]
-client = STLClient()
-client.connect()
-try:
-    client.reset(ports=[0, 1])
-    client.add_streams(streams, ports=[0])
-    for run in range(${runs}):
-        client.clear_stats()
-        client.start(ports=[0], mult="100%", duration=${seconds})
-        client.wait_on_traffic(ports=[0])
-        stats = client.get_stats()
-        print(json.dumps({"sent": stats[0]["opackets"], "received": stats[1]["ipackets"]}), flush=True)
-finally:
-    client.disconnect()
-`;
+  const pairs = streams.map(({ frame, percent }) => `("${frame.toString('hex')}", ${percent})`);
+  const program = readFileSync(fileOf('bench/xl710/generator.py'), 'utf8');
+  return `${program}\n\nmeasure([${pairs.join(', ')}], runs=${runs}, seconds=${seconds})\n`;
 }
 
-/** Packets a second at the far port, for each run. TRex may print lines of its own between ours. */
-export function ratesOf(output: string, { runs, seconds }: Settings): number[] {
-  const rates = output
-    .split('\n')
-    .filter((line) => line.startsWith('{"sent"'))
-    .map((line) => JSON.parse(line).received / seconds);
-  if (rates.length !== runs)
-    throw new Error(`TRex reported ${rates.length} of ${runs} runs; it said: ${output.slice(-300)}`);
-  if (!rates.every((rate) => rate > 0))
-    throw new Error('no packet reached TRex port 1; check the cables and sinkMac');
-  return rates;
+/** TRex may print lines of its own between ours. */
+export function runsOf(output: string, { runs }: Settings): Run[] {
+  const lines = output.split('\n').filter((line) => line.startsWith('{"sent"'));
+  if (lines.length === runs) return lines.map((line) => JSON.parse(line));
+  throw new Error(
+    `TRex reported ${lines.length} of ${runs} runs; check that the trex command runs Python from standard input. It said: ${output.trim().slice(-300) || 'nothing'}`,
+  );
+}
+
+/** A router that forwards nothing still sends a few packets of its own. */
+export function wasForwarded({ sent, received }: Run): boolean {
+  return received > sent / 1000;
+}
+
+/** Then the figure is the line's and not the router's. A tunnel's longer frames fill the output at 96%. */
+export function fillsTheLine({ sent, received }: Run): boolean {
+  return received >= 0.95 * sent;
+}
+
+export async function sendWithTrex(
+  settings: Settings,
+  streams: Stream[],
+  signal?: AbortSignal,
+): Promise<Run[]> {
+  const [command, ...args] = settings.trex;
+  const limit = SLACK_S + 2 * settings.runs * settings.seconds;
+  const running = promisify(execFile)(command, args, { signal, timeout: 1000 * limit });
+  // If the command ends without reading, its own error says why.
+  running.child.stdin?.on('error', () => undefined).end(profileOf(streams, settings));
+  const { stdout } = await running.catch(({ code, killed, stderr }) => {
+    signal?.throwIfAborted();
+    const why = killed
+      ? `it did not end within ${limit} s; check the connection to the generator`
+      : stderr?.trim().split('\n').slice(-6).join('\n') ||
+        `it ended with ${code ?? 'a signal'}; try it by hand`;
+    throw new Error(`the trex command (${settings.trex.join(' ')}) failed: ${why}`);
+  });
+  return runsOf(stdout, settings);
 }
