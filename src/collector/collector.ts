@@ -51,7 +51,7 @@ export class RunningCollector implements Collector {
       ? await (require('./nats/backend') as typeof import('./nats/backend')).connectBackend(
           nats,
           limits,
-          seldom(warn),
+          warn,
         )
       : new LocalBackend(limits);
     const collector = new RunningCollector(backend, enterpriseNumber);

@@ -14,8 +14,12 @@ export interface CollectorOptions {
   http?: string;
   /** Demanded of every HTTP request. Required unless `http` is a loopback address. */
   token?: string;
-  /** The URL of a NATS server with JetStream, through which several collectors share the work. */
-  nats?: string;
+  /** The URL of a NATS server with JetStream, or of several in one cluster, through which collectors share the work. */
+  nats?: string | readonly string[];
+  /** A file with `USER:PASSWORD` or a token, or a NATS `.creds` file. It is read again for each connection. */
+  natsCredentialsFile?: string;
+  /** What such a file would hold. Used if there is no file, and no login in the URL. */
+  natsCredentials?: string;
   /** The one that the agents use. Default 32473. */
   enterpriseNumber?: Integer;
   /** How long a packet's events are waited for. Default 3000. */
@@ -24,7 +28,7 @@ export interface CollectorOptions {
   maxFlows?: Integer;
   /** The most events that wait for the rest of their packet. Default 4,000,000. */
   maxPendingEvents?: Integer;
-  /** Told of trouble that the collector works around, such as NATS being away or a failed TLS handshake. */
+  /** Told of trouble that the collector works around, such as NATS being away or a failed TLS handshake, and when NATS is back. */
   onWarning?: (text: string) => void;
 }
 

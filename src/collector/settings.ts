@@ -6,6 +6,7 @@ import { ONES_32 } from '../protocol/event';
 import { at, fieldsOf } from '../protocol/fields';
 import { parseInteger } from '../protocol/values';
 import { isLoopback } from './http/access';
+import { type Access, parseServers } from './nats/access';
 import type { CollectorOptions } from './options';
 
 const MAX_LISTENERS = 16;
@@ -19,7 +20,18 @@ const NUMBERS = {
   maxPendingEvents: [1000, 4_000_000, 32_000_000, 'the maximum of pending events'],
 } as const;
 
-const KEYS = ['ipfix', 'tls', 'files', 'http', 'token', 'nats', 'onWarning', ...Object.keys(NUMBERS)];
+const KEYS = [
+  'ipfix',
+  'tls',
+  'files',
+  'http',
+  'token',
+  'nats',
+  'natsCredentialsFile',
+  'natsCredentials',
+  'onWarning',
+  ...Object.keys(NUMBERS),
+];
 
 function listOf<T>(value: unknown, what: string, limit: number, read: (item: unknown) => T): T[] {
   const items = [value].flat();
@@ -37,16 +49,22 @@ function parseToken(token: unknown): string {
   );
 }
 
-function parseNats(value: unknown): URL {
-  const url = typeof value === 'string' && URL.canParse(value) ? new URL(value) : undefined;
-  if (url?.hostname && ['nats:', 'tls:'].includes(url.protocol)) return url;
-  // The value is left out because it may hold a password.
-  throw invalid('the NATS address must be nats:// or tls:// and HOST:PORT, such as nats://127.0.0.1:4222');
-}
-
 function parsePath(path: unknown): string {
   if (typeof path === 'string' && /^\P{Cc}+$/u.test(path)) return path;
   throw invalid(`a file must be given by its path, not ${quote(path)}`);
+}
+
+function parseNats({
+  nats,
+  natsCredentialsFile: file,
+  natsCredentials: credentials,
+}: CollectorOptions): Access | undefined {
+  if (credentials !== undefined && typeof credentials !== 'string')
+    throw invalid('the NATS credentials must be a string, such as USER:PASSWORD');
+  const credentialsFile = file === undefined ? undefined : parsePath(file);
+  if (nats !== undefined) return { servers: parseServers(nats), credentialsFile, credentials };
+  if (file === undefined) return undefined;
+  throw invalid('a NATS credentials file is of no use without a server; give --nats, or leave the file out');
 }
 
 /** Checks the options, before anything is opened. */
@@ -65,7 +83,7 @@ export function parseOptions(options: CollectorOptions) {
     files: listOf(options.files ?? [], 'files', MAX_FILES, parsePath),
     http: options.http === undefined ? undefined : parseHostPort(options.http, 'the HTTP address'),
     token: options.token === undefined ? undefined : parseToken(options.token),
-    nats: options.nats === undefined ? undefined : parseNats(options.nats),
+    nats: parseNats(options),
     enterpriseNumber: number('enterpriseNumber'),
     limits: {
       settleMs: number('settleMs'),

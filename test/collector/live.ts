@@ -45,3 +45,13 @@ export async function withTraffic(options = {}) {
   await settled(collector, 400);
   return collector;
 }
+
+/** All that does not depend on when the events arrived. */
+export async function picture(collector) {
+  const { flows } = await collector.flows();
+  const { nodes, links } = await collector.topology();
+  const text = JSON.stringify([flows.sort((a, b) => a.dstPort - b.dstPort), nodes, links], (key, value) =>
+    /Seen$|^recent$/.test(key) ? undefined : value,
+  );
+  return JSON.parse(text);
+}

@@ -1,5 +1,3 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { jetstreamManager } from '@nats-io/jetstream';
@@ -8,35 +6,18 @@ import { connect } from '@nats-io/transport-node';
 import { Joiner } from '../../src/collector/join/joiner';
 import { loadCheckpoint } from '../../src/collector/nats/checkpoint';
 import { decodeBatch, NAMES } from '../../src/collector/nats/wire';
-import { afterTest, scratchDirectory } from '../support/cleanup';
+import { afterTest } from '../support/cleanup';
 import { startIoamctl } from '../support/cli';
 import { until } from '../support/wait';
 import { Domain, without } from './domain';
-import { running, send, settled, traffic } from './live';
-
-async function startNats() {
-  const server = spawn('nats-server', [
-    '--jetstream',
-    '--addr',
-    '127.0.0.1',
-    '--port',
-    '-1',
-    '--store_dir',
-    scratchDirectory(),
-  ]);
-  let log = '';
-  server.stderr.on('data', (text) => {
-    log += text;
-  });
-  afterTest(() => server.kill() && once(server, 'exit'));
-  await until(() => log.includes('Server is ready'), 'nats-server');
-  return `nats://${/client connections on (\S+)/.exec(log)[1]}`;
-}
+import { picture, running, send, settled, traffic } from './live';
+import { startNats } from './nats-servers';
 
 async function checkpointStore() {
-  const connection = await connect({ servers: await startNats() });
+  const { url } = await startNats();
+  const connection = await connect({ servers: url });
   afterTest(() => connection.close());
-  return { connection, store: await new Objm(connection).create(NAMES.checkpoints) };
+  return { url, connection, store: await new Objm(connection).create(NAMES.checkpoints) };
 }
 
 const stored = (name: string) => readFileSync(join(__dirname, name));
@@ -55,18 +36,8 @@ async function startWorker(nats: string) {
   return { ipfix, stop, status: route('status'), flows: route('flows'), topology: route('topology') };
 }
 
-/** All that does not depend on when the events arrived. */
-async function picture(collector) {
-  const { flows } = await collector.flows();
-  const { nodes, links } = await collector.topology();
-  const text = JSON.stringify([flows.sort((a, b) => a.dstPort - b.dstPort), nodes, links], (key, value) =>
-    /Seen$|^recent$/.test(key) ? undefined : value,
-  );
-  return JSON.parse(text);
-}
-
 test('two workers count as one process does, through a kill, a restart and a new start of both', async () => {
-  const nats = await startNats();
+  const { url: nats } = await startNats();
   const alone = await running({ settleMs: 3000 });
   let [a, b] = await Promise.all([startWorker(nats), startWorker(nats)]);
   const shared = () =>
@@ -115,6 +86,18 @@ test('a checkpoint that is replaced while it loads gives way to the new one', as
   const loading = loadCheckpoint(store, 0);
   await store.putBlob({ name: '0' }, stored('checkpoint-1.gz'));
   expect((await loading).sequence).toBe(7);
+});
+
+test('a damaged checkpoint is told of, and does not keep its partition down', async () => {
+  const { url, connection, store } = await checkpointStore();
+  await store.putBlob({ name: '0' }, Buffer.from('not gzip'));
+  const { nuid } = await store.putBlob({ name: '1' }, stored('checkpoint-1.gz'));
+  const { streams } = await jetstreamManager(connection);
+  await streams.purge(`OBJ_${NAMES.checkpoints}`, { filter: `$O.${NAMES.checkpoints}.C.${nuid}` });
+  const warnings: string[] = [];
+  const collector = await running({ nats: url, onWarning: (text) => warnings.push(text) });
+  await collector.status();
+  expect(warnings.join()).toMatch(/partition 0 is damaged.*partition 1 is damaged/);
 });
 
 test('a checkpoint and a batch of the first release are read whole', async () => {

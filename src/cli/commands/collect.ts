@@ -124,7 +124,13 @@ export const collectCommand = defineCommand({
       http: valueOption(`HOST:PORT for the page, the API and /metrics (default ${DEFAULT_HTTP})`),
       'token-file': valueOption('The token that HTTP needs off loopback (default: $IOAMCTL_TOKEN)'),
       ...tlsOptions,
-      nats: valueOption('The URL of a NATS server with JetStream'),
+      nats: {
+        ...valueOption('The URL of a NATS server with JetStream; may be repeated for a cluster'),
+        array: true,
+      },
+      'nats-credentials-file': valueOption(
+        'A file with USER:PASSWORD or a token, or a .creds file (default: the text of $IOAMCTL_NATS_CREDENTIALS)',
+      ),
       'enterprise-number': valueOption('The one that the agents use (default 32473)'),
       'settle-ms': valueOption("How long a packet's events are waited for (default 3000)"),
       'max-flows': valueOption('The most flows kept (default 250000)'),
@@ -138,6 +144,8 @@ export const collectCommand = defineCommand({
       token: readToken(args.tokenFile),
       tls: tlsFiles(args),
       nats: args.nats,
+      natsCredentialsFile: args.natsCredentialsFile,
+      natsCredentials: process.env.IOAMCTL_NATS_CREDENTIALS || undefined,
       enterpriseNumber: args.enterpriseNumber,
       settleMs: args.settleMs,
       maxFlows: args.maxFlows,

@@ -4,12 +4,17 @@ import type { ReadableStream } from 'node:stream/web';
 import { promisify } from 'node:util';
 import { deserialize, serialize } from 'node:v8';
 import { constants, gunzip, gzip } from 'node:zlib';
-import type { ObjectResult, ObjectStore } from '@nats-io/obj';
+import type { ObjectInfo, ObjectResult, ObjectStore } from '@nats-io/obj';
 import type { SavedState } from '../join/state';
 import { within } from './within';
 
 const READ_TIMEOUT_MS = 30_000;
 const REPLACEMENT_CHECK_MS = 250;
+/** Only a read that takes this long is suspected of waiting for chunks that are gone. */
+const SLOW_READ_MS = 5000;
+
+/** A checkpoint that no further attempt will read. */
+export class DamagedCheckpoint extends Error {}
 
 /** A partition's state after the stream's message `sequence`. A new layout needs new NAMES, and a migration. */
 export interface Checkpoint {
@@ -29,6 +34,13 @@ export async function saveCheckpoint(
   await store.putBlob({ name: String(partition) }, bytes);
 }
 
+/** A save whose last acknowledgement is lost, as in an election, removes its chunks and leaves its description. */
+async function lacksChunks(store: ObjectStore, { bucket, nuid, chunks }: ObjectInfo): Promise<boolean> {
+  const subject = `$O.${bucket}.C.${nuid}`;
+  const { streamInfo } = await store.status({ subjects_filter: subject });
+  return (streamInfo.state.subjects?.[subject] ?? 0) < chunks;
+}
+
 /** Replacing an object deletes its chunks, and the store then leaves a reader waiting for them. */
 async function readUnlessReplaced(
   store: ObjectStore,
@@ -37,12 +49,15 @@ async function readUnlessReplaced(
   const isReplaced = async (): Promise<boolean> => (await store.info(info.name))?.nuid !== info.nuid;
   const chunks = Readable.fromWeb(data as ReadableStream);
   const reading = Promise.all([buffer(chunks), error]);
-  const deadline = performance.now() + READ_TIMEOUT_MS;
+  const started = performance.now();
   try {
     do {
       const read = await within(REPLACEMENT_CHECK_MS, reading);
       if (read) return read[0];
-      if (performance.now() > deadline)
+      const waited = performance.now() - started;
+      if (waited > SLOW_READ_MS && (await lacksChunks(store, info)))
+        throw new DamagedCheckpoint('its data is gone');
+      if (waited > READ_TIMEOUT_MS)
         throw new Error(`the checkpoint of partition ${info.name} did not arrive`);
     } while (!(await isReplaced()));
   } catch (cause) {
@@ -59,6 +74,10 @@ export async function loadCheckpoint(store: ObjectStore, partition: number): Pro
     const stored = await store.get(String(partition));
     if (!stored) return undefined;
     const bytes = await readUnlessReplaced(store, stored);
-    if (bytes) return deserialize(await promisify(gunzip)(bytes));
+    try {
+      if (bytes) return deserialize(await promisify(gunzip)(bytes));
+    } catch (cause) {
+      throw new DamagedCheckpoint((cause as Error).message, { cause });
+    }
   }
 }

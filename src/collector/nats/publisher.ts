@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { JetStreamClient } from '@nats-io/jetstream';
 import { keyHash } from '../join/flows';
 import { FACT, type Reports, ROW, reasonCode } from '../rows';
+import type { Link } from './link';
+import type { Supervisor } from './supervisor';
 import { encodeBatch, NAMES, PARTITIONS, partitionOf } from './wire';
 
 /** With its header a batch stays under the 1 MB that a NATS server allows by default. */
@@ -84,23 +85,11 @@ export class Publisher {
   private readonly outboxes: Outbox[];
   private readonly timer = setInterval(() => this.flush(), FLUSH_MS);
 
-  constructor(
-    jetstream: JetStreamClient,
-    receiver: string,
-    closed: AbortSignal,
-    failed: (error: unknown) => void,
-  ) {
+  constructor(nats: Supervisor, receiver: string) {
     const send = async (subject: string, bytes: Buffer, msgID: string): Promise<void> => {
-      while (!closed.aborted) {
-        try {
-          // The stream knows the ID, so a batch whose acknowledgement was lost is not stored twice.
-          await jetstream.publish(subject, bytes, { msgID });
-          return;
-        } catch (error) {
-          failed(error);
-          await sleep(RETRY_MS);
-        }
-      }
+      // The stream knows the ID, so a batch whose acknowledgement was lost is not stored twice.
+      const publish = ({ jetstream }: Link): Promise<unknown> => jetstream.publish(subject, bytes, { msgID });
+      while (!nats.closed && !(await nats.attempt(`writing to ${subject}`, publish))) await sleep(RETRY_MS);
     };
     this.outboxes = PARTITIONS.map((partition) => new Outbox(receiver, partition, send));
   }

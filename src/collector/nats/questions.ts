@@ -4,6 +4,7 @@ import type { NatsConnection, Subscription } from '@nats-io/transport-node';
 import { IoamError } from '../../protocol/error';
 import type { JoinState } from '../join/state';
 import { answer, type Question } from '../report/questions';
+import type { Supervisor } from './supervisor';
 import { NAMES } from './wire';
 
 /** Long enough for another worker to take over from one that died. */
@@ -22,7 +23,8 @@ export function answerQuestions(
   return connection.subscribe(NAMES.questions(partition), {
     // While a partition changes hands two workers have it, and only one must answer.
     queue: 'workers',
-    callback: (_error, message) => {
+    callback: (refusal, message) => {
+      if (refusal) return;
       try {
         const bytes = serialize(answer(state, deserialize(message.data)));
         const size = connection.info?.max_payload ?? DEFAULT_MAX_PAYLOAD;
@@ -36,14 +38,12 @@ export function answerQuestions(
 }
 
 /** Waits for a partition that has no worker just now: a picture with a part left out would be wrong. */
-export async function askPartition<T>(
-  connection: NatsConnection,
-  partition: number,
-  question: Question,
-): Promise<T> {
+export async function askPartition<T>(nats: Supervisor, partition: number, question: Question): Promise<T> {
   const deadline = performance.now() + PATIENCE_MS;
   for (;;) {
     try {
+      const connection = nats.link?.connection;
+      if (!connection) throw new Error('there is no connection');
       const chunks: Uint8Array[] = [];
       const replies = await connection.requestMany(NAMES.questions(partition), serialize(question), {
         strategy: 'sentinel',
@@ -52,16 +52,12 @@ export async function askPartition<T>(
       for await (const { data } of replies) chunks.push(data);
       return deserialize(Buffer.concat(chunks));
     } catch (cause) {
-      if (performance.now() < deadline && !connection.isClosed()) await sleep(RETRY_MS);
-      else {
-        throw new IoamError(
-          'SYSTEM',
-          `no collector answers for partition ${partition}; check NATS, and try again`,
-          {
-            cause,
-          },
-        );
+      if (performance.now() >= deadline || nats.closed) {
+        const message =
+          nats.trouble?.error.message ?? `no collector answers for partition ${partition}; check NATS`;
+        throw new IoamError('SYSTEM', `${message}, and try again`, { cause });
       }
+      await sleep(RETRY_MS);
     }
   }
 }

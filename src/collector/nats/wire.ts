@@ -12,6 +12,8 @@ export const NAMES = {
   questions: (partition: number): string => `ioamctl.${VERSION}.questions.${partition}`,
 } as const;
 
+export const WORKERS_STREAM = `KV_${NAMES.workers}`;
+
 const PARTITION_BITS = 4;
 export const PARTITIONS = Array.from({ length: 1 << PARTITION_BITS }, (_, partition) => partition);
 
