@@ -6,8 +6,7 @@ import { nkeys } from '@nats-io/transport-node';
 import { afterTest, scratchDirectory } from '../support/cleanup';
 import { CLI } from '../support/cli';
 import { until } from '../support/wait';
-import { running } from './live';
-import { startNats } from './nats-servers';
+import { natsWorker, startNats } from './nats-servers';
 
 const PASSWORD = 'authorization { user: ioam, password: "s3cret:é #1" }';
 const LOGIN = 'ioam:s3cret:é #1';
@@ -120,27 +119,22 @@ test('a token is a login, after a colon if it has one', async () => {
   const [plain, withColon] = await Promise.all(
     ['s3cret', 's3:cret'].map((token) => startNats(`authorization { token: "${token}" }`)),
   );
-  await running({ nats: plain.url, natsCredentialsFile: fileWith('\uFEFFs3cret\r\n') });
-  await running({ nats: `nats://s3cret@${plain.host}` });
-  await running({ nats: withColon.url, natsCredentials: ':s3:cret' });
+  await natsWorker({ nats: plain.url, natsCredentialsFile: fileWith('\uFEFFs3cret\r\n') });
+  await natsWorker({ nats: `nats://s3cret@${plain.host}` });
+  await natsWorker({ nats: withColon.url, natsCredentials: ':s3:cret' });
 });
 
 test('a .creds file is a login, and an expired one can be replaced', async () => {
   const { config, creds } = operatorMode();
   const server = await startNats(config);
   const natsCredentialsFile = fileWith(creds().replaceAll('\n', '\r\n'));
-  const warnings: string[] = [];
-  const collector = await running({
-    nats: server.url,
-    natsCredentialsFile,
-    onWarning: (text) => warnings.push(text),
-  });
+  const collector = await natsWorker({ nats: server.url, natsCredentialsFile });
   writeFileSync(natsCredentialsFile, creds(1));
   await server.stop();
   await server.start(config);
-  await until(() => warnings.some((text) => text.includes('login was refused')));
+  await collector.says(/login was refused/);
   writeFileSync(natsCredentialsFile, creds());
-  await until(() => warnings.at(-1).includes('works again'));
+  await until(collector.isBack);
   await collector.status();
 });
 
@@ -165,7 +159,7 @@ test('bad credentials and addresses are refused without being shown', async () =
     [{ nats: [] }, /empty/],
     [{ nats: Array(17).fill(nats) }, /at most 16/],
   ] as const) {
-    const error = await running({ nats, ...options }).catch((error) => error);
+    const error = await natsWorker({ nats, ...options }).catch((error) => error);
     expect(error.message).toMatch(message);
     expect(error.message).not.toContain('s3cret');
   }

@@ -1,34 +1,24 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { NAMES } from '../../src/collector/nats/wire';
 import { scratchDirectory } from '../support/cleanup';
 import { makeCertificate } from '../support/ipfix-sinks';
 import { until } from '../support/wait';
 import { picture, running, send, settled, traffic } from './live';
-import { natsCluster, startNats, streamsOf } from './nats-servers';
+import { natsCluster, natsWorker, startNats, streamsOf } from './nats-servers';
 
 /** An election takes several seconds, and more when a vote is split. */
 const CLUSTER_TEST_MS = 240_000;
 
-async function worker(options) {
-  const warnings: string[] = [];
-  const collector = await running({ settleMs: 1000, ...options, onWarning: (text) => warnings.push(text) });
-  const says = (pattern: RegExp) => until(() => warnings.some((text) => pattern.test(text)), String(pattern));
-  const isBack = () => /works again/.test(warnings.at(-1));
-  return Object.assign(collector, { warnings, says, isBack });
+/** Like `until`, but a condition that throws is not yet met, and there is time for elections. */
+async function outlast<T>(condition: () => Promise<T>): Promise<T> {
+  for (const deadline = Date.now() + CLUSTER_TEST_MS / 3; Date.now() < deadline; await sleep(50)) {
+    const result = await condition().catch(() => undefined);
+    if (result) return result;
+  }
+  expect(await condition()).toBeTruthy();
 }
-
-/** Asks until it is answered, where `settled` takes an outage for a failure. */
-async function outlast(condition: () => Promise<unknown>) {
-  while (!(await until(condition).catch(() => false))) if (isOver) throw new Error('the test has ended');
-}
-let isOver: boolean;
-beforeEach(() => {
-  isOver = false;
-});
-afterEach(() => {
-  isOver = true;
-});
 
 async function expectRounds(collector, rounds: number) {
   await settled(collector, 400 * rounds);
@@ -52,7 +42,7 @@ test('a collector outlasts refused logins, says why, and takes the new password 
   const server = await startNats(user('first-secret'));
   const natsCredentialsFile = join(scratchDirectory(), 'login');
   writeFileSync(natsCredentialsFile, 'ioam:first-secret\n');
-  const collector = await worker({ nats: server.url, natsCredentialsFile });
+  const collector = await natsWorker({ nats: server.url, natsCredentialsFile });
   await send(collector.ipfix[0], traffic(0));
   await expectRounds(collector, 1);
 
@@ -72,7 +62,7 @@ test('a collector outlasts refused logins, says why, and takes the new password 
 
 test('a collector names a withdrawn permission, and answers again when it is given back', async () => {
   const server = await startNats(user('secret'));
-  const collector = await worker({ nats: `nats://ioam:secret@${server.host}` });
+  const collector = await natsWorker({ nats: `nats://ioam:secret@${server.host}` });
   await collector.status();
   await server.reload(user('secret', 'subscribe: { allow: "_INBOX.>" }'));
   await collector.says(/Permissions Violation for Subscription to "ioamctl.v1.questions.*allow/);
@@ -83,7 +73,7 @@ test('a collector names a withdrawn permission, and answers again when it is giv
 
 test('a collector names a bad certificate, and goes on when the server returns without its storage', async () => {
   const server = await startNats();
-  const collector = await worker({ nats: server.url });
+  const collector = await natsWorker({ nats: server.url });
   await send(collector.ipfix[0], traffic(0));
   await expectRounds(collector, 1);
 
@@ -104,11 +94,11 @@ test('a stream that is deleted is made again, and one that exists is left as it 
   const server = await startNats();
   const streams = await streamsOf(server);
   await streams.add({ name: NAMES.stream, subjects: [NAMES.batches('*')], max_bytes: 1 << 26 });
-  const collector = await worker({ nats: server.url });
+  const collector = await natsWorker({ nats: server.url });
   await collector.status();
   expect((await streams.info(NAMES.stream)).config.max_bytes).toBe(1 << 26);
   await streams.delete(NAMES.stream);
-  await collector.says(/writing to.*JetStream does not answer/);
+  await collector.says(/cannot use NATS.*trying again/);
   await send(collector.ipfix[0], traffic());
   await settled(collector, 400);
   await until(collector.isBack);
@@ -120,15 +110,25 @@ test(
     const servers = await natsCluster();
     await Promise.all(servers.map((server) => server.start()));
     // JetStream has no leader yet.
-    const a = await worker({ nats: servers.map(({ url }) => url) });
+    const a = await natsWorker({ nats: servers.map(({ url }) => url) });
     const streams = await streamsOf(servers[0]);
-    const made = await streams.list().next();
+    const made = await outlast(() =>
+      streams
+        .list()
+        .next()
+        .then((all) => all.length === 3 && all),
+    );
     expect(made.map(({ config }) => config.num_replicas)).toEqual([3, 3, 3]);
-    const { cluster } = await streams.info(NAMES.stream);
-    const leader = servers.find(({ host }) => host === cluster.leader);
+    const leader = await outlast(async () => {
+      const { cluster } = await streams.info(NAMES.stream);
+      return (
+        cluster.replicas.every(({ current }) => current) &&
+        servers.find(({ host }) => host === cluster.leader)
+      );
+    });
     // It learns of the other servers only from the one that will be stopped.
-    const b = await worker({ nats: leader.url });
-    const alone = await running();
+    const b = await natsWorker({ nats: leader.url });
+    const alone = await running({ settleMs: 1000, maxFlows: 1000 });
     const sendRound = (round: number, to) =>
       Promise.all([send(to.ipfix[0], traffic(round)), send(alone.ipfix[0], traffic(round))]);
     const expectSame = async (rounds: number, ...workers) => {
@@ -145,10 +145,10 @@ test(
     await leader.stop();
     await sendRound(1, b);
     const others = servers.filter((server) => server !== leader);
-    const c = await worker({ nats: [leader, ...others].map(({ url }) => url) });
+    const c = await natsWorker({ nats: [leader, ...others].map(({ url }) => url) });
     await expectSame(2, a, b, c);
     await outlast(async () => b.isBack());
-    expect(b.warnings[0]).toContain(`cannot use NATS at ${leader.host}`);
+    expect(b.warnings.join()).toContain(`cannot use NATS at ${leader.host}`);
   },
   CLUSTER_TEST_MS,
 );

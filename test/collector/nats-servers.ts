@@ -7,6 +7,7 @@ import { jetstreamManager } from '@nats-io/jetstream';
 import { connect } from '@nats-io/transport-node';
 import { afterTest, scratchDirectory } from '../support/cleanup';
 import { until } from '../support/wait';
+import { running } from './live';
 
 let addresses = 0;
 
@@ -71,6 +72,22 @@ export class NatsServer {
     const jetstream = `jetstream { store_dir: "${this.store}", max_file_store: 8GB }`;
     writeFileSync(this.file, [`listen: "${this.host}"`, jetstream, this.lasting, config].join('\n'));
   }
+}
+
+/** A collector in this process, which keeps its warnings. Small tables are quick to allocate. */
+export async function natsWorker(options) {
+  const warnings: string[] = [];
+  const onWarning = (text: string) => warnings.push(text);
+  const collector = await running({
+    settleMs: 1000,
+    maxFlows: 1000,
+    maxPendingEvents: 64_000,
+    onWarning,
+    ...options,
+  });
+  const says = (pattern: RegExp) => until(() => warnings.some((text) => pattern.test(text)), String(pattern));
+  const isBack = () => /works again/.test(warnings.at(-1));
+  return Object.assign(collector, { warnings, says, isBack });
 }
 
 export const startNats = async (config = '') => new NatsServer(await freeAddress()).start(config);

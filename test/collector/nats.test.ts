@@ -11,7 +11,7 @@ import { startIoamctl } from '../support/cli';
 import { until } from '../support/wait';
 import { Domain, without } from './domain';
 import { picture, running, send, settled, traffic } from './live';
-import { startNats } from './nats-servers';
+import { natsWorker, startNats } from './nats-servers';
 
 async function checkpointStore() {
   const { url } = await startNats();
@@ -94,10 +94,9 @@ test('a damaged checkpoint is told of, and does not keep its partition down', as
   const { nuid } = await store.putBlob({ name: '1' }, stored('checkpoint-1.gz'));
   const { streams } = await jetstreamManager(connection);
   await streams.purge(`OBJ_${NAMES.checkpoints}`, { filter: `$O.${NAMES.checkpoints}.C.${nuid}` });
-  const warnings: string[] = [];
-  const collector = await running({ nats: url, onWarning: (text) => warnings.push(text) });
+  const collector = await natsWorker({ nats: url });
   await collector.status();
-  expect(warnings.join()).toMatch(/partition 0 is damaged.*partition 1 is damaged/);
+  expect(collector.warnings.join()).toMatch(/partition 0 is damaged.*partition 1 is damaged/);
 });
 
 test('a checkpoint and a batch of the first release are read whole', async () => {
