@@ -1,4 +1,5 @@
 import type { JsMsg } from '@nats-io/jetstream';
+import { hedged } from './hedge';
 import type { Link } from './link';
 import { NAMES } from './wire';
 
@@ -18,11 +19,15 @@ export async function* readBatches(
   sequence: number,
   stop: AbortSignal,
 ): AsyncGenerator<JsMsg> {
-  const consumer = await jetstream.consumers.get(NAMES.stream, {
-    filter_subjects: NAMES.batches(partition),
-    opt_start_seq: sequence + 1,
-    inactive_threshold: ABANDONED_CONSUMER_MS,
-  });
+  const consumer = await hedged(
+    () =>
+      jetstream.consumers.get(NAMES.stream, {
+        filter_subjects: NAMES.batches(partition),
+        opt_start_seq: sequence + 1,
+        inactive_threshold: ABANDONED_CONSUMER_MS,
+      }),
+    (spare) => spare.delete(),
+  );
   const messages = await consumer.consume({ max_bytes: BUFFER_BYTES });
   const end = (): void => messages.stop();
   let silentChecks = 0;

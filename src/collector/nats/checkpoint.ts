@@ -6,6 +6,8 @@ import { deserialize, serialize } from 'node:v8';
 import { constants, gunzip, gzip } from 'node:zlib';
 import type { ObjectInfo, ObjectResult, ObjectStore } from '@nats-io/obj';
 import type { SavedState } from '../join/state';
+import { hedged } from './hedge';
+import { fromLeader } from './link';
 import { within } from './within';
 
 const READ_TIMEOUT_MS = 30_000;
@@ -38,7 +40,7 @@ export async function saveCheckpoint(
 async function lacksChunks(store: ObjectStore, { bucket, nuid, chunks }: ObjectInfo): Promise<boolean> {
   const subject = `$O.${bucket}.C.${nuid}`;
   const { streamInfo } = await store.status({ subjects_filter: subject });
-  return (streamInfo.state.subjects?.[subject] ?? 0) < chunks;
+  return (fromLeader(streamInfo).state.subjects?.[subject] ?? 0) < chunks;
 }
 
 /** Replacing an object deletes its chunks, and the store then leaves a reader waiting for them. */
@@ -71,7 +73,10 @@ async function readUnlessReplaced(
 /** The worker that gives a partition up saves it just as the next one loads it. */
 export async function loadCheckpoint(store: ObjectStore, partition: number): Promise<Checkpoint | undefined> {
   for (;;) {
-    const stored = await store.get(String(partition));
+    const stored = await hedged(
+      () => store.get(String(partition)),
+      (spare) => Promise.all([spare?.data.cancel(), spare?.error]),
+    );
     if (!stored) return undefined;
     const bytes = await readUnlessReplaced(store, stored);
     try {

@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events';
-import { type JetStreamClient, jetstreamManager, type StreamAPI } from '@nats-io/jetstream';
+import { type JetStreamClient, jetstreamManager, type StreamAPI, type StreamInfo } from '@nats-io/jetstream';
 import { type KV, Kvm } from '@nats-io/kv';
 import { type ObjectStore, Objm } from '@nats-io/obj';
 import type { NatsConnection } from '@nats-io/transport-node';
@@ -15,6 +15,13 @@ export interface Link {
   checkpoints: ObjectStore;
   /** Emits a subject, with the error, when the server refuses or withdraws a subscription to it. */
   refusals: EventEmitter;
+}
+
+/** During an election any replica may answer, with a state that is out of date. */
+export function fromLeader(stream: StreamInfo): StreamInfo {
+  if (stream.cluster?.replicas?.length && !stream.cluster.leader)
+    throw new Error(`${stream.config.name} has no leader`);
+  return stream;
 }
 
 /** Asks the server nothing, so it works while JetStream has no leader. */

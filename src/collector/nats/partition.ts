@@ -5,7 +5,7 @@ import { Joiner } from '../join/joiner';
 import type { JoinLimits } from '../join/state';
 import { readBatches } from './batches';
 import { type Checkpoint, DamagedCheckpoint, loadCheckpoint, saveCheckpoint } from './checkpoint';
-import type { Link } from './link';
+import { fromLeader, type Link } from './link';
 import { answerQuestions } from './questions';
 import type { Supervisor } from './supervisor';
 import { decodeBatch, NAMES } from './wire';
@@ -78,7 +78,8 @@ export class Partition {
 
   /** Also gives the number of the stream's newest message. */
   private async restore(link: Link): Promise<{ joiner: Joiner; newest: number }> {
-    let stream = await link.streams.info(NAMES.stream);
+    const describe = async (): Promise<StreamInfo> => fromLeader(await link.streams.info(NAMES.stream));
+    let stream = await describe();
     // Where the stream no longer leads on from here, another worker may have saved what is missing.
     if (!this.joiner || this.isAhead(this.joiner, stream) || stream.state.first_seq > this.sequence + 1) {
       const checkpoint = await this.load(link);
@@ -87,7 +88,7 @@ export class Partition {
         ({ sequence: this.sequence, receivers: this.receivers } = checkpoint);
       }
       this.joiner ??= new Joiner(this.limits);
-      stream = await link.streams.info(NAMES.stream);
+      stream = await describe();
     }
     // No batch counts twice, since `receivers` knows their numbers.
     if (this.isAhead(this.joiner, stream)) this.sequence = 0;
