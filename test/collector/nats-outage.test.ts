@@ -152,3 +152,15 @@ test(
   },
   CLUSTER_TEST_MS,
 );
+
+test(
+  'a first start while a server is down makes two replicas, and says how to get three',
+  async () => {
+    const servers = await natsCluster();
+    await Promise.all(servers.slice(1).map((server) => server.start()));
+    const collector = await natsWorker({ nats: servers.map(({ url }) => url).join() });
+    expect(collector.warnings.join()).toMatch(/only 2 of 3 replicas.*nats stream edit \S+ --replicas 3/);
+    await outlast(() => collector.status());
+  },
+  CLUSTER_TEST_MS,
+);

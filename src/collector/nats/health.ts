@@ -27,6 +27,11 @@ export class Health {
     warner(`${trouble.error.message}; trying again`);
   }
 
+  /** The task has to succeed before all is well, but there is nothing new to tell. */
+  interrupted(trouble: Trouble, task: string): void {
+    this.failing.set(task, trouble);
+  }
+
   /** Without a connection, whatever failed before fails for this reason now. */
   disconnected(trouble: Trouble, task: string): void {
     for (const other of this.failing.keys()) this.failing.set(other, trouble);

@@ -8,7 +8,7 @@ import type { Link } from './link';
 import { NAMES, WORKERS_STREAM } from './wire';
 
 /** A worker that has not been heard for this long loses its partitions. */
-export const WORKER_TTL_MS = 4000;
+const WORKER_TTL_MS = 4000;
 const STREAM_AGE_MS = 3_600_000;
 const STREAM_BYTES = 1 << 30;
 const CHECKPOINT_AGE_MS = 7 * 24 * 3_600_000;

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { PermissionViolationError } from '@nats-io/transport-node';
+import { PermissionViolationError, TimeoutError } from '@nats-io/transport-node';
 import type { Warn } from '../warn';
 import type { Access, Server } from './access';
 import { type Login, loginFor } from './credentials';
@@ -56,7 +56,8 @@ export class Supervisor {
         return void this.supervise();
       } catch (cause) {
         const { kind, error } = workTrouble(link.host, PREPARING, cause);
-        const mayPass = kind === 'jetStream' || (kind === 'noJetStream' && link.connection.info?.cluster);
+        const isCluster = Boolean(link.connection.info?.cluster);
+        const mayPass = kind !== 'permission' && (isCluster || cause instanceof TimeoutError);
         await link.connection.close();
         if (!mayPass || performance.now() > deadline) throw error;
       }
@@ -75,6 +76,7 @@ export class Supervisor {
     } catch (error) {
       // The end of a connection fails every task, and is told once, with its own cause.
       if (link === this.link) this.health.failed(workTrouble(link.host, task, error), task);
+      else this.health.interrupted(this.trouble ?? connectionTrouble(link.host, undefined), task);
       return false;
     }
   }
@@ -92,6 +94,10 @@ export class Supervisor {
   async close(): Promise<void> {
     this.stop.abort();
     await this.latest?.connection.close();
+  }
+
+  private pause(milliseconds: number): Promise<void> {
+    return sleep(milliseconds, undefined, { signal: this.stop.signal }).catch(() => {});
   }
 
   /** Tries each server once, beginning after the last one used. */
@@ -150,7 +156,8 @@ export class Supervisor {
         this.trouble ?? connectionTrouble(link.host, await link.connection.closed());
       while (trouble && !this.closed) {
         this.health.disconnected(trouble, CONNECTING);
-        await sleep(RECONNECT_MS * Math.random() + RECONNECT_MS / 2);
+        // Collectors that lost the same server should not all return at once.
+        await this.pause(RECONNECT_MS * (0.5 + Math.random()));
         trouble = await this.connect();
       }
     }
@@ -163,7 +170,7 @@ export class Supervisor {
       if (!this.trouble) wellAt = performance.now();
       else if (await this.attempt(PREPARING, () => ensureStorage(link, this.warn)))
         this.succeeded(CONNECTING);
-      if (link === this.link) await sleep(CHECK_MS);
+      if (link === this.link) await this.pause(CHECK_MS);
     }
   }
 }

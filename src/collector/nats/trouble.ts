@@ -33,8 +33,11 @@ function messageOf(error: unknown): string {
 /** Of a connection that could not be made, or that ended. */
 export function connectionTrouble(host: string, cause: unknown, { source }: Login = {}): Trouble {
   if (cause instanceof IoamError) return { kind: 'credentials', error: cause };
-  const message = messageOf(cause);
   // The library has no class for some of the server's refusals, such as a revoked user, nor for TLS.
+  // A failed look-up is not searched for words, since it quotes the host's name.
+  const message = (cause as NodeJS.ErrnoException | undefined)?.code?.match(/^(ENOTFOUND|EAI_)/)
+    ? ''
+    : messageOf(cause);
   if (/authorization|authentication/i.test(message)) {
     const remedy = source
       ? `check the login in ${source}`
