@@ -8,7 +8,7 @@ import { CLI } from '../support/cli';
 import { until } from '../support/wait';
 import { natsWorker, startNats } from './nats-servers';
 
-const PASSWORD = 'authorization { user: ioam, password: "s3cret:é #1" }';
+const PASSWORD = 'authorization { timeout: 30, user: ioam, password: "s3cret:é #1" }';
 const LOGIN = 'ioam:s3cret:é #1';
 
 function fileWith(content: string | Buffer) {
@@ -54,6 +54,7 @@ function operatorMode() {
   const config = `
     operator: "${jwt(operator, operator, { type: 'operator' })}"
     system_account: ${system.getPublicKey()}
+    authorization { timeout: 30 }
     resolver: MEMORY
     resolver_preload: {
       ${system.getPublicKey()}: "${jwt(operator, system, { type: 'account' })}"
@@ -89,7 +90,7 @@ test('the command takes its login from the file, else the URL, else the environm
 test('a refusal at the start ends the command with the cause and the remedy', async () => {
   const [{ url }, stopped] = [await startNats(PASSWORD), await startNats()];
   const denying = await startNats(
-    'authorization { users: [{ user: a, password: s3cret, permissions: { publish: { deny: "$JS.>" } } }] }',
+    'authorization { timeout: 30, users: [{ user: a, password: s3cret, permissions: { publish: { deny: "$JS.>" } } }] }',
   );
   await stopped.stop();
   const results = await Promise.all([
@@ -117,11 +118,15 @@ test('a server that never greets does not keep the command from ending', async (
 
 test('a token is a login, after a colon if it has one', async () => {
   const [plain, withColon] = await Promise.all(
-    ['s3cret', 's3:cret'].map((token) => startNats(`authorization { token: "${token}" }`)),
+    ['s3cret', 's3:cret'].map((token) => startNats(`authorization { timeout: 30, token: "${token}" }`)),
   );
-  await natsWorker({ nats: plain.url, natsCredentialsFile: fileWith('\uFEFFs3cret\r\n') });
-  await natsWorker({ nats: `nats://s3cret@${plain.host}` });
-  await natsWorker({ nats: withColon.url, natsCredentials: ':s3:cret' });
+  for (const options of [
+    { nats: plain.url, natsCredentialsFile: fileWith('\uFEFFs3cret\r\n') },
+    { nats: `nats://s3cret@${plain.host}` },
+    { nats: withColon.url, natsCredentials: ':s3:cret' },
+  ]) {
+    await (await natsWorker(options)).close();
+  }
 });
 
 test('a .creds file is a login, and an expired one can be replaced', async () => {

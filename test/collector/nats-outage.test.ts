@@ -36,7 +36,7 @@ async function expectRounds(collector, rounds: number) {
 }
 
 const user = (password: string, permissions = '') =>
-  `authorization { users: [{ user: ioam, password: "${password}", permissions: { ${permissions} } }] }`;
+  `authorization { timeout: 30, users: [{ user: ioam, password: "${password}", permissions: { ${permissions} } }] }`;
 
 test('a collector outlasts refused logins, says why, and takes the new password from its file', async () => {
   const server = await startNats(user('first-secret'));

@@ -105,7 +105,7 @@ export async function natsCluster() {
 }
 
 export async function streamsOf({ host }: NatsServer) {
-  const connection = await connect({ servers: host });
+  const connection = await connect({ servers: host, reconnect: false });
   afterTest(() => connection.close());
   return (await jetstreamManager(connection, { checkAPI: false })).streams;
 }

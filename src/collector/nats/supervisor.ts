@@ -134,8 +134,9 @@ export class Supervisor {
     };
     learn();
     void connection.closed().then((cause) => {
-      if (cause && this.supervising && !this.closed)
-        this.health.failed(connectionTrouble(host, cause, login));
+      if (!this.supervising || this.closed) return;
+      const trouble = (!cause && this.trouble) || connectionTrouble(host, cause, login);
+      this.health.disconnected(trouble, CONNECTING);
     });
     for await (const status of connection.status()) {
       if (status.type === 'ping') learn();
@@ -152,14 +153,17 @@ export class Supervisor {
       const link = this.latest as Link;
       await this.tend(link);
       await link.connection.close();
-      let trouble: Trouble | undefined =
-        this.trouble ?? connectionTrouble(link.host, await link.connection.closed());
-      while (trouble && !this.closed) {
-        this.health.disconnected(trouble, CONNECTING);
-        // Collectors that lost the same server should not all return at once.
-        await this.pause(RECONNECT_MS * (0.5 + Math.random()));
-        trouble = await this.connect();
-      }
+      await this.reconnect();
+    }
+  }
+
+  private async reconnect(): Promise<void> {
+    for (;;) {
+      // Collectors that lost the same server should not all return at once.
+      await this.pause(RECONNECT_MS * (0.5 + Math.random()));
+      const trouble = await this.connect();
+      if (!trouble || this.closed) return;
+      this.health.disconnected(trouble, CONNECTING);
     }
   }
 

@@ -38,6 +38,13 @@ export function connectionTrouble(host: string, cause: unknown, { source }: Logi
   const message = (cause as NodeJS.ErrnoException | undefined)?.code?.match(/^(ENOTFOUND|EAI_)/)
     ? ''
     : messageOf(cause);
+  if (/authentication timeout/i.test(message))
+    return trouble(
+      'connection',
+      host,
+      cause,
+      "check this machine's load, or raise the server's authorization timeout",
+    );
   if (/authorization|authentication/i.test(message)) {
     const remedy = source
       ? `check the login in ${source}`
