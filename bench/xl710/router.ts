@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { listDevices } from '../../src/node/kernel/devices';
+import { needsQueuePerCpu } from '../../src/node/kernel/drivers';
 import type { Netns } from '../../src/node/kernel/netns';
 import { noSuchInterface } from '../../src/node/resolve';
 import { ADDRESSES, MTU } from '../grid';
@@ -88,8 +89,8 @@ export function checkPorts(netns: Netns, { input, output, cpu, hooks }: Settings
   const devices = listDevices(netns);
   const unknown = [input, output].find((name) => !devices.some((device) => device.name === name));
   if (unknown) throw new Error(noSuchInterface(unknown, devices));
-  if (!hooks.includes('xdp-forward') || devices.find(({ name }) => name === output)?.driver !== 'i40e')
-    return;
+  if (!hooks.includes('xdp-forward')) return;
+  if (!devices.some((device) => device.name === output && needsQueuePerCpu(device))) return;
   const { count } = channelsOf(netns, output);
   if (cpu >= count)
     throw new Error(
