@@ -26,8 +26,8 @@ KERNELS := 6.1 6.12
 RELEASED := 244d0b7
 GUEST_JEST := $(BIN)/jest --runInBand --testRegex '\.(test|kernel)\.ts$$' --testPathPatterns
 SHORT_PASS := TIME_LIMIT_S=900 test/kernels/boot.sh 6.1 env FUZZ_PACKETS=3000 $(GUEST_JEST) \
-	test/datapath/fuzz.test test/datapath/compilers test/kernels \
-	--testNamePattern 'load on this kernel|^xdp-forward any packet|^tc any packet|VLAN and its parent|ip6tnl'
+	test/datapath/fuzz.test test/datapath/compilers test/safety/privilege test/kernels \
+	--testNamePattern 'three capabilities|load on this kernel|^xdp-forward any packet|^tc any packet|VLAN and its parent|ip6tnl'
 HOST_JEST := TEST_TIMEOUT_MS=900000 $(BIN)/jest --runInBand --verbose --testRegex '\.guest\.ts$$' --testPathPatterns
 # These compile on every core, which would starve the lab's tests beside them.
 INSTALL_JEST := $(BIN)/jest --testRegex '\.install\.ts$$'
@@ -40,8 +40,8 @@ define install
 			dpkg-query -W -f '$${Status}' $$name 2>/dev/null | grep -q 'ok installed' || echo $$name; done); \
 		if [ -n "$$missing" ]; then \
 			[ "$$(id -u)" = 0 ] || { echo "Missing:" $$missing". Install them, or run make as root." >&2; exit 1; }; \
-			apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
-				apt-get install -y -qq --no-install-recommends $$missing; \
+			DEBIAN_FRONTEND=noninteractive flock /var/lib/apt \
+				sh -c 'apt-get update -qq && apt-get install -y -qq --no-install-recommends "$$@"' apt $$missing; \
 		fi; \
 	fi
 endef
@@ -148,6 +148,7 @@ out/%: %.c | build-packages
 
 # The first release, for the upgrade tests. It builds with the oldest compiler alone.
 out/released: | node_modules/.package-lock.json build-packages test-packages
+	@git cat-file -e $(RELEASED) || { echo 'The upgrade tests need the history: git fetch --unshallow' >&2; exit 1; }
 	rm -rf $@.draft && mkdir -p $@.draft
 	git archive $(RELEASED) | tar -x -C $@.draft
 	ln -s ../../node_modules $@.draft/node_modules
@@ -156,7 +157,7 @@ out/released: | node_modules/.package-lock.json build-packages test-packages
 
 TEST_TOOLS := out/wire out/tap out/neighbour.o out/sanitized.node out/released compilers
 
-test: lint $(TEST_TOOLS) deb qemu-packages
+test: lint $(TEST_TOOLS) deb out/kernels/6.1/ready
 	$(BIN)/jest
 	$(INSTALL_JEST)
 	$(SHORT_PASS)
@@ -178,8 +179,9 @@ test-install: deb test-packages
 # The datapath and lab tests on Debian's own kernels, under QEMU.
 test-kernels: $(addprefix test-kernel-,$(KERNELS)) $(addprefix test-virtio-,$(KERNELS)) test-deb-guest
 
-test-kernel-%: build test-packages qemu-packages $(TEST_TOOLS)
-	test/kernels/boot.sh $* $(GUEST_JEST) test/datapath test/lab test/kernels test/safety/upgrade
+test-kernel-%: build test-packages out/kernels/%/ready $(TEST_TOOLS)
+	test/kernels/boot.sh $* $(GUEST_JEST) test/datapath test/lab test/kernels \
+		test/safety/upgrade test/safety/privilege
 
 # A guest as one router of a lab. It starts where there is no network, so its kernel is fetched first.
 test-virtio-%: build lab-packages out/kernels/%/ready
@@ -190,7 +192,7 @@ test-deb-guest: deb lab-packages out/kernels/6.1/ready out/debian
 
 .PRECIOUS: out/kernels/%/ready
 out/kernels/%/ready: | qemu-packages
-	test/kernels/fetch.sh $* $(@D)
+	flock /var/lib/apt test/kernels/fetch.sh $* $(@D)
 
 # The least Debian 12 that boots, from the sources that this machine's apt uses.
 out/debian: | qemu-packages

@@ -83,6 +83,8 @@ enum interface_flag {
   INTERFACE_VIRTUAL = 0x20,
   // The driver may take redirects only from CPUs that have a queue of their own.
   INTERFACE_QUEUE_PER_CPU = 0x40,
+  // In the core, the hash that a packet brings may be discarded.
+  INTERFACE_REHASHES = 0x80,
 };
 
 struct interface {

@@ -18,7 +18,9 @@ INLINE bool trusts_given_hash(frame_t *frame) {
 
 // What comes in at an edge is never marked, so only XDP could route it otherwise than the kernel.
 INLINE void forget_given_hash(frame_t *frame, const struct config *config, const struct interface *in) {
-  if ((in->flags & (INTERFACE_EDGE | INTERFACE_FORWARDS)) == INTERFACE_EDGE) return;
+  if (!(in->flags & INTERFACE_FORWARDS) &&
+      (in->flags & (INTERFACE_EDGE | INTERFACE_REHASHES)) != INTERFACE_REHASHES)
+    return;
   if (frame->hash && frame->protocol == bpf_htons(ETHERTYPE_IPV6) && trusts_given_hash(frame) &&
       !has_moved_away(frame, config))
     bpf_set_hash_invalid(frame);

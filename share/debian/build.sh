@@ -29,16 +29,21 @@ fi
 install -D "$runtime" "$lib/node"
 cp "$licence" "$lib/LICENSE.node"
 cp -r package.json package-lock.json dist "$lib"
+sed -i '1{/^#!/d}' "$lib/dist/cli/main.js"
+chmod 644 "$lib/dist/cli/main.js"
 # These only compile the addon, and type the API.
 (cd "$lib" && npm uninstall --omit=dev --ignore-scripts --no-audit --no-fund --prefer-offline --silent \
   node-gyp node-addon-api @types/node)
-rm -rf "$lib"/{package-lock.json,dist/man,dist/.tsbuildinfo,node_modules/.bin}
+rm -rf "$lib"/{package-lock.json,dist/man,dist/.tsbuildinfo,node_modules/.bin,node_modules/yaml/bin.mjs}
 find "$lib" -type f \( -name '*.ts' -o -name '*.map' -o -name '*.md' -o -name '.*' \) ! -iname 'licen*' -delete
+find "$lib/node_modules" -type f -exec chmod 644 {} +
 find "$lib" -type d -empty -delete
 
 install -D share/debian/ioamctl.sh "$root/usr/bin/ioamctl"
 install -D -m 644 dist/man/ioamctl.1 -t "$root/usr/share/man/man1"
 install -D -m 644 share/systemd/* -t "$root/lib/systemd/system"
+# An ioamctl from npm may come first on the path.
+sed -i 's|/usr/bin/env ioamctl|/usr/bin/ioamctl|' "$root"/lib/systemd/system/*.service
 install -D -m 644 share/debian/ioamctl-collector.default "$root/etc/default/ioamctl-collector"
 mkdir -p "$root"/{etc/ioamctl,usr/share/{ioamctl,bash-completion/completions,zsh/vendor-completions}} "$doc"
 node dist/cli/main.js completion bash >"$root/usr/share/bash-completion/completions/ioamctl"

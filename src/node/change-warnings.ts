@@ -33,7 +33,7 @@ export function warningsOfAttach(changes: readonly Change[], options: AttachOpti
 
 export function warningsOfOffloads(offloads: readonly Offload[]): string[] {
   return offloads.map(
-    ({ device, name, harm }) => `${name} stays off on ${device.name} while it is attached so, or ${harm}`,
+    ({ device, name, why }) => `${name} is turned off on ${device.name} if its driver allows, since ${why}`,
   );
 }
 

@@ -88,7 +88,7 @@ async function carryOut(
   const attachments = new Attachments(store);
   const cards = new Offloads(store);
   const build = await Build.open(store, maps);
-  try {
+  const putInForce = async (): Promise<void> => {
     // New programs take over with the configuration that is in force.
     if (previous && previous.build !== document.build) {
       await writeTables(build.tables, compileTables(previous, readGeneration(maps), store.netns.cookie));
@@ -99,15 +99,21 @@ async function carryOut(
     await writeTables(build.tables, tables);
     writeDocument(maps, tables.generation, document);
     addon().mapUpdate(maps.generation, word(0), word(tables.generation));
-  } catch (error) {
+  };
+  const undo = async (error: unknown): Promise<never> => {
     attachments.removeUnused(previous && { ...previous, build: document.build });
     cards.restoreAllBut(previous ? harmfulOffloads(previous.config, devices) : []);
-    if (!previous) store.destroy();
+    if (previous) await attachments.addHashPrograms(previous, build, devices).catch(() => undefined);
+    else store.destroy();
     throw error;
+  };
+  try {
+    await putInForce().catch(undo);
+    await waitForPrograms(maps);
+    await attachments.addHashPrograms(document, build, devices);
   } finally {
     build.close();
   }
-  await waitForPrograms(maps);
   attachments.removeUnused(document);
   cards.restoreAllBut(offloads);
   build.removeOthers();

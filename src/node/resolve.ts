@@ -5,7 +5,7 @@ import type { Config } from './config/types';
 import type { Device } from './kernel/devices';
 import { isVirtual, needsQueuePerCpu } from './kernel/drivers';
 import type { Netns } from './kernel/netns';
-import { routeTo } from './kernel/routing';
+import { routesByGivenHash, routeTo } from './kernel/routing';
 import { Attachments } from './state/attachments';
 import { type Binding, LAYOUT_VERSION, type NodeDocument } from './state/document';
 import { CONSTANTS } from './state/layout';
@@ -117,6 +117,17 @@ function bind(
   return [...bindings.values()];
 }
 
+/** The first release left the cards' hashes alone. Where the kernel routes by them, an upgrade must not move flows. */
+function withRehashing(netns: Netns, bindings: Binding[], earlier: readonly Binding[]): Binding[] {
+  const inUse = earlier.filter(({ flags }) => !(flags & CONSTANTS.INTERFACE_REHASHES));
+  const kept = inUse.length && routesByGivenHash(netns) ? inUse.map(({ ifindex }) => ifindex) : [];
+  return bindings.map((binding) =>
+    kept.includes(binding.ifindex)
+      ? binding
+      : { ...binding, flags: binding.flags | CONSTANTS.INTERFACE_REHASHES },
+  );
+}
+
 function chooseTunnelSources(
   netns: Netns,
   config: Config,
@@ -170,7 +181,7 @@ export function resolve(
     collectors: previous?.collectors ?? [],
     ...nodeIds(netns, config),
     token: previous?.token ?? randomToken(),
-    bindings: bind(netns, config, devices, mayBeGone),
+    bindings: withRehashing(netns, bind(netns, config, devices, mayBeGone), previous?.bindings ?? []),
     tunnelSources: chooseTunnelSources(netns, config, previous?.tunnelSources ?? []),
   };
 }

@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from 'node:util';
 import { available, ONES_16, ONES_24, ONES_32, ONES_56 } from '../protocol/event';
 import { emptyConfig } from './config/config';
 import type { Config, Hook, InterfaceConfig } from './config/types';
@@ -95,10 +94,11 @@ export interface Survey {
 }
 
 export async function survey(store: Store, { readsState = true } = {}): Promise<Survey> {
+  const revision = readsState && store.revision();
   const devices = listDevices(store.netns);
-  const read = (): Promise<NodeDocument | undefined> =>
-    store.read((_maps, stored) => followRenames(store, stored, devices));
-  const document = readsState ? await read() : undefined;
+  const document = readsState
+    ? await store.read((_maps, stored) => followRenames(store, stored, devices))
+    : undefined;
   const config = document?.config ?? emptyConfig();
   const { id, idWide } = document ?? nodeIds(store.netns, config);
   const attachments = new Attachments(store);
@@ -106,8 +106,7 @@ export async function survey(store: Store, { readsState = true } = {}): Promise<
     ? config.interfaces.map((item) => interfaceStatus(item, document, devices, attachments))
     : [];
   // Another command may have moved the programs since the document was read.
-  if (interfaces.some(({ state }) => state !== 'attached') && !isDeepStrictEqual(document, await read()))
-    return survey(store);
+  if (readsState && store.revision() !== revision) return survey(store);
   const status: Status = {
     id: available(id, ONES_24),
     idWide: available(idWide, ONES_56),

@@ -1,10 +1,11 @@
 /** What an operator may not expect of a node. */
 import type { Config, Route } from './config/types';
 import { type DoctorFinding, problem, warning } from './finding';
-import { allUnder, type Device } from './kernel/devices';
+import { type Device, devicesUnder } from './kernel/devices';
 import type { Netns } from './kernel/netns';
-import { routeTo } from './kernel/routing';
+import { routesByGivenHash, routeTo } from './kernel/routing';
 import type { NodeDocument } from './state/document';
+import { CONSTANTS } from './state/layout';
 import { buildId } from './state/objects';
 import type { Status } from './status';
 
@@ -49,10 +50,12 @@ export function foreignTunnelSources(netns: Netns, routes: readonly Route[]): Do
  */
 export function mixedStacks({ interfaces }: Config, devices: readonly Device[]): DoctorFinding[] {
   const roles = new Map(interfaces.map(({ name, edge }) => [name, edge ? 'edge' : 'core interface']));
+  const allUnder = (device: Device): Device[] =>
+    devicesUnder(device, devices).flatMap((lower) => [lower, ...allUnder(lower)]);
   return devices
     .filter(({ name }) => roles.has(name))
     .flatMap((upper) =>
-      allUnder(upper, devices)
+      allUnder(upper)
         .filter(({ name }) => roles.has(name) && roles.get(name) !== roles.get(upper.name))
         .map(({ name }) =>
           problem(
@@ -62,6 +65,23 @@ export function mixedStacks({ interfaces }: Config, devices: readonly Device[]):
           ),
         ),
     );
+}
+
+function keptCardHashes(netns: Netns, { config, bindings }: NodeDocument): DoctorFinding[] {
+  const names = bindings
+    .filter(({ flags }) => !(flags & CONSTANTS.INTERFACE_REHASHES))
+    .map(({ name }) => name)
+    .filter((name) =>
+      config.interfaces.some((item) => item.name === name && !item.edge && item.hook !== 'xdp-forward'),
+    );
+  if (names.length === 0 || !routesByGivenHash(netns)) return [];
+  return [
+    warning(
+      'ecmp',
+      `an earlier release attached ${names.join(', ')}, so a marked packet from there can take another path than its flow`,
+      'when flows may move to other paths, detach each and attach it again, or reboot',
+    ),
+  ];
 }
 
 export function warningsOfStatus(
@@ -111,6 +131,7 @@ export function warningsOfStatus(
   return [
     ...warnings,
     ...mixedStacks(document.config, devices),
+    ...keptCardHashes(netns, document),
     ...foreignTunnelSources(netns, document.config.routes),
     ...(active && status.id === null ? [NO_ID] : []),
     ...marksNothing(document.config),

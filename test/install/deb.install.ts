@@ -1,6 +1,6 @@
 /** The Debian package, unpacked and not installed. test/kernels/package.guest.ts boots it. */
 import { execFileSync, spawnSync } from 'node:child_process';
-import { existsSync, mkdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { useScratch } from '../support/cleanup';
 import { builtPackage } from './deb';
 
@@ -61,7 +61,7 @@ test('bash and zsh complete from its files', () => {
     COMP_WORDS=(ioamctl doc) COMP_CWORD=1; _ioamctl; echo "\${COMPREPLY[@]}"`;
   const zsh = `fpath=(${unpacked('usr/share/zsh/vendor-completions')}); autoload _ioamctl
     compadd() { print -l \${(P)2} }; words=(ioamctl doc) CURRENT=2; _ioamctl`;
-  expect([run('bash', '-c', bash), run('zsh', '-fc', zsh)]).toEqual(
+  expect([run('bash', '--norc', '-c', bash), run('zsh', '-fc', zsh)]).toEqual(
     Array(2).fill({ status: 0, output: 'doctor\n' }),
   );
 });
@@ -69,6 +69,11 @@ test('bash and zsh complete from its files', () => {
 test('systemd takes its units', () => {
   const units = ['ioamctl-agent.service', 'ioamctl-collector.service', 'run-ioamctl.mount'];
   const paths = units.map((name) => unpacked(`lib/systemd/system/${name}`));
+  for (const path of paths)
+    writeFileSync(
+      path,
+      readFileSync(path, 'utf8').replace('=/usr/bin/ioamctl', `=${unpacked('usr/bin/ioamctl')}`),
+    );
   const { status, stderr } = spawnSync('systemd-analyze', ['verify', '--man=no', ...paths], {
     encoding: 'utf8',
   });

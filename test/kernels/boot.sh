@@ -10,7 +10,7 @@ shift
 checkout=$(cd "$(dirname "$0")/../.." && pwd)
 kernel=$checkout/out/kernels/$series
 
-[ -e "$kernel/ready" ] || "$checkout/test/kernels/fetch.sh" "$series" "$kernel"
+[ -e "$kernel/ready" ] || make -C "$checkout" "out/kernels/$series/ready"
 release=$(ls "$kernel/lib/modules")
 
 ramdisk=$(mktemp -d)

@@ -56,7 +56,7 @@ describe('an aggregate that tc unwraps', () => {
     setCoreMtu(lab, 1600);
     setOffloads(lab, 'on');
     expect((await lab.node('r2').refresh()).warnings).toEqual([
-      `${TSO} stays off on to-sink while it is attached so, or the card could drop what tc unwraps`,
+      `${TSO} is turned off on to-sink if its driver allows, since the card could drop what tc unwraps`,
     ]);
     expect((await lab.node('r2').refresh()).warnings).toEqual([]);
     await network.mark({ mode: 'encap' });
@@ -71,12 +71,13 @@ describe('an aggregate that tc unwraps', () => {
   });
 
   test.each([
-    ['detach', (node) => node.detach('to-sink')],
+    ['detach', (node) => node.detach('to-r1')],
     ['another hook in the core', (node) => node.attach('to-r1', { hook: 'xdp' })],
     ['reset', (node) => node.reset()],
   ])('is no concern after %s, so the offload comes back', async (_name, change) => {
     describeAsCard('to-sink', 'ice');
-    await network.lab.node('r2').refresh();
+    // Attached or not, a card can be the way out.
+    await network.lab.node('r2').detach('to-sink');
     expect([isOn('r2', 'to-sink', TSO), isOn('r2', 'to-r1', TSO)]).toEqual([false, true]);
     await change(network.lab.node('r2'));
     expect(isOn('r2', 'to-sink', TSO)).toBe(true);
@@ -107,7 +108,10 @@ test('XDP forwards from a card only while it leaves VLAN tags in the frame', asy
   await until(() => ports.length > 1);
   expect((await redirected()) - before).toBe(1);
   expect((await lab.node('r1').doctor()).findings).toContainEqual(
-    expect.objectContaining({ check: 'offloads', fix: 'run "ethtool -K to-source rx-vlan-hw-parse off"' }),
+    expect.objectContaining({
+      check: 'offloads',
+      fix: expect.stringContaining('"ethtool -K to-source rx-vlan-hw-parse off"'),
+    }),
   );
 });
 

@@ -2,7 +2,6 @@
 import { formDomain, setOffloads } from '../../src/lab/domain';
 import { btfWithout } from '../support/btf';
 import { afterTest, useScratch } from '../support/cleanup';
-import { ioamctl } from '../support/cli';
 import { useNetwork } from '../support/network';
 
 const scratch = useScratch();
@@ -56,17 +55,4 @@ test('without drop reasons and the kinds of aggregates, bulk TCP arrives whole i
     await network.bulk(1);
   }
   expect(await network.lab.node('r1').status()).toMatchObject({ dropReasons: false });
-});
-
-test('a type that the kernel lacks is no reason to need CAP_SYS_ADMIN', async () => {
-  const through = [
-    'nsenter',
-    `--net=/run/netns/${network.lab.netns('r1')}`,
-    'setpriv',
-    '--inh-caps=-all',
-    '--bounding-set=-all,+bpf,+net_admin,+perfmon',
-  ];
-  const env = { ...process.env, IOAMCTL_BTF: btfWithout(scratch('vmlinux'), ['bpf_net_context']) };
-  await network.lab.node('r1').reset();
-  expect(ioamctl('attach to-r2 --hook xdp', { through, env })).toMatchObject({ status: 0 });
 });

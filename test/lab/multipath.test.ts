@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { formDomain } from '../../src/lab/domain';
 import { Lab } from '../../src/lab/lab';
 import { awaitPath } from '../../src/lab/traffic';
+import { ioamctlAsync, RELEASED_CLI } from '../support/cli';
 import { WIRE } from '../support/network';
 import { hexBytes, ipv6, udp } from '../support/packet';
 import { range } from '../support/range';
@@ -88,6 +89,31 @@ describe.each([...HOOKS.map((hook) => [hook, '']), ['xdp', 'tcx']])('%s, without
       expect(await waysOf(sendWithHashes)).toEqual(ways);
     }
   });
+
+  if (hook !== 'xdp-forward') {
+    test('an upgrade from the first release moves no flow, and says how to finish it', async () => {
+      const fork = lab.node('fork');
+      const warnings = async () => (await fork.status()).warnings;
+      // Unlike a connected socket's, the hash of these stays the same.
+      const sockets = PORTS.map((port) => lab.udpSocket('source', port));
+      const send = async () => {
+        for (const socket of sockets)
+          await new Promise((resolve) => socket.send('hashed', 7000, lab.address('sink'), resolve));
+      };
+      const own = await waysOf(send);
+      await ioamctlAsync(`refresh --netns ${lab.netns('fork')}`, { cli: RELEASED_CLI });
+      const released = await waysOf(send);
+      expect(released).not.toEqual(own);
+
+      await fork.refresh();
+      expect(await waysOf(send)).toEqual(released);
+      expect(await warnings()).toEqual([expect.stringContaining('an earlier release attached to-first, ')]);
+      const config = await fork.config();
+      await fork.detach(config.interfaces.map(({ name }) => name));
+      await fork.apply(config);
+      expect([await waysOf(send), await warnings()]).toEqual([own, []]);
+    });
+  }
 
   test('doctor warns of the policy under which XDP and the kernel still differ', async () => {
     lab.sysctl('fork', 'ipv6/fib_multipath_hash_policy', 3);

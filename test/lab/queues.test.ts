@@ -41,6 +41,7 @@ describe.each(['tc', 'xdp'])('%s', (hook) => {
         (await network.eventsDuring(send))[0].map(({ data }) => data.queueDepth);
       const flows = () => Promise.all(range(16).map(() => network.datagrams({ count: 5, size: 1000 })));
       const deepest = Math.max(...(await depthsOf(flows)));
+      // Nothing holds pfifo_fast back here. Its empty rings must not pass for full ones, of 1,000 each.
       if (qdisc === 'pfifo_fast') expect(deepest).toBeLessThan(80);
       else expect(deepest).toBeGreaterThan(10);
       expect(await depthsOf(() => network.datagrams({ count: 1 }))).toEqual([0]);

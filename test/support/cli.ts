@@ -3,6 +3,8 @@ import { join } from 'node:path';
 import { until } from './wait';
 
 export const CLI = join(__dirname, '../../dist/cli/main.js');
+/** That of the first release, which `make out/released` builds. */
+export const RELEASED_CLI = join(__dirname, '../../out/released/dist/cli/main.js');
 
 const wordsOf = (line: string | string[]) => (Array.isArray(line) ? line : line.split(' '));
 

@@ -98,7 +98,11 @@ export function checkOffloads(
       ...VLAN_STRIPPING.filter(
         (offload) => attached?.hook === 'xdp-forward' && offloads.includes(offload),
       ).map((offload) =>
-        turnOff(name, offload, 'hides VLAN tags, so XDP cannot tell which frames to forward'),
+        warning(
+          'offloads',
+          `${name} hides VLAN tags, so XDP may leave all its frames to the kernel`,
+          `run "ethtool -K ${name} ${offload} off", or if that is fixed, attach it with --hook xdp`,
+        ),
       ),
     ]);
 }

@@ -30,8 +30,8 @@ export interface FilterPlace {
   handle: number;
 }
 
-/** For `createLink`. All but the last are tcx. */
-export const ATTACH_TYPES = { ingress: 46, hash: 46, egress: 47, xdp: 37 };
+/** For `createLink`. The first two are tcx. */
+export const ATTACH_TYPES = { ingress: 46, egress: 47, xdp: 37 };
 
 /** The functions of native/. A failed call throws an Error with `errno`, `syscall` and `log`. */
 export interface Addon {

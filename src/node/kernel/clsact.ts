@@ -11,13 +11,8 @@ const [KIND, OPTIONS, BPF_PROGRAM_ID] = [1, 2, 11];
 const CLSACT = { handle: 0xffff0000, parent: 0xfffffff1, ingress: 0xfffffff2, egress: 0xfffffff3 };
 const ALL_PROTOCOLS = 0x0300;
 
-/** Where each of our tc programs stands. The handles tell our filters from everyone else's. */
-const SLOTS = {
-  ingress: { egress: false, handle: 0x10a4de },
-  hash: { egress: false, handle: 0x10a4df },
-  egress: { egress: true, handle: 0x10a4de },
-};
-export type Slot = keyof typeof SLOTS;
+/** Tells our filters from everyone else's. */
+const OUR_HANDLE = 0x10a4de;
 
 interface Filter {
   kind?: string;
@@ -51,9 +46,9 @@ function listFilters(netns: Netns, ifindex: number, egress: boolean): Filter[] {
   });
 }
 
-export function findOurFilter(netns: Netns, ifindex: number, slot: Slot): Filter | undefined {
-  return listFilters(netns, ifindex, SLOTS[slot].egress).find(
-    ({ kind, handle }) => kind === 'bpf' && handle === SLOTS[slot].handle,
+export function findOurFilter(netns: Netns, ifindex: number, egress: boolean): Filter | undefined {
+  return listFilters(netns, ifindex, egress).find(
+    ({ kind, handle }) => kind === 'bpf' && handle === OUR_HANDLE,
   );
 }
 
@@ -91,18 +86,19 @@ export function removeClsactIfEmpty(netns: Netns, ifindex: number): void {
 }
 
 /** Adds our filter as early as it can stand, or replaces its program. One priority holds one kind of filter. */
-export function putOurFilter(netns: Netns, ifindex: number, slot: Slot, program: Descriptor): void {
-  const ours = findOurFilter(netns, ifindex, slot);
+export function putOurFilter(netns: Netns, ifindex: number, egress: boolean, program: Descriptor): void {
+  const ours = findOurFilter(netns, ifindex, egress);
   if (ours?.programId === addon().programId(program)) return;
-  const taken = listFilters(netns, ifindex, SLOTS[slot].egress).filter(
+  const taken = listFilters(netns, ifindex, egress).filter(
     ({ kind, protocol }) => kind !== 'bpf' || protocol !== ALL_PROTOCOLS,
   );
-  const place: FilterPlace = { ifindex, ...SLOTS[slot], priority: ours?.priority ?? 1 };
+  const place: FilterPlace = { ifindex, egress, priority: ours?.priority ?? 1, handle: OUR_HANDLE };
   while (taken.some(({ priority }) => priority === place.priority)) place.priority++;
   netns.run(() => addon().attachFilter(place, program));
 }
 
-export function removeOurFilter(netns: Netns, ifindex: number, slot: Slot): void {
-  const ours = findOurFilter(netns, ifindex, slot);
-  if (ours) netns.run(() => addon().detachFilter({ ifindex, ...SLOTS[slot], priority: ours.priority }));
+export function removeOurFilter(netns: Netns, ifindex: number, egress: boolean): void {
+  const ours = findOurFilter(netns, ifindex, egress);
+  if (ours)
+    netns.run(() => addon().detachFilter({ ifindex, egress, priority: ours.priority, handle: OUR_HANDLE }));
 }

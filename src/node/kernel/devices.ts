@@ -82,11 +82,6 @@ export function listDevices(netns: Netns): Device[] {
   return request(netns, NETLINK_ROUTE, GET_LINK, DUMP, Buffer.alloc(LINK_MESSAGE_LENGTH)).map(readDevice);
 }
 
-/** Every device that a frame of `device` may pass after it. */
-export function allUnder(device: Device, devices: readonly Device[]): Device[] {
-  return devicesUnder(device, devices).flatMap((lower) => [lower, ...allUnder(lower, devices)]);
-}
-
 /** Whether a driver of its own runs the device: a network card, or one that a hypervisor plays. */
 export function isCard({ kind, loopback, framing }: Device): boolean {
   return !kind && !loopback && framing === 'ethernet';

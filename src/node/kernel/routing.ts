@@ -16,6 +16,11 @@ export interface KernelRoute {
   source?: string;
 }
 
+/** Whether the kernel picks among equal paths by the hash that a packet brings, as under hash policy 1. */
+export function routesByGivenHash(netns: Netns): boolean {
+  return netns.sysctl('ipv6/fib_multipath_hash_policy') === '1';
+}
+
 /** What `ip -6 route get` would say, or `undefined` if the address cannot be reached. */
 export function routeTo(netns: Netns, address: string): KernelRoute | undefined {
   const header = Buffer.alloc(ROUTE_MESSAGE_LENGTH);

@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { IoamError } from '../../protocol/error';
-import type { Hook, InterfaceConfig } from '../config/types';
+import type { Hook } from '../config/types';
 import { ATTACH_TYPES, addon, closing, type Descriptor, hasErrno, unless } from '../kernel/addon';
 import {
   addClsact,
@@ -9,7 +9,6 @@ import {
   putOurFilter,
   removeClsactIfEmpty,
   removeOurFilter,
-  type Slot,
 } from '../kernel/clsact';
 import { type Device, listDevices } from '../kernel/devices';
 import { isAllowed } from '../kernel/features';
@@ -21,26 +20,30 @@ import type { Store } from './store';
 
 type Point = keyof typeof ATTACH_TYPES;
 
+interface Attached {
+  ifindex: number;
+  hook: Hook;
+  edge: boolean;
+}
+
 /** Ahead of other tcx programs, any of which may end the chain. We never do, except to drop or redirect. */
 const FIRST = 1 << 3;
 const DROPS = 'drops';
 
-/** Those without which an interface is not attached, in any release. */
-function mainPointsOf(hook: Hook): Point[] {
+function pointsOf(hook: Hook): Point[] {
   return [hook === 'tc' ? 'ingress' : 'xdp', 'egress'];
 }
 
-/** bpf/lib/multipath.h says where `hash` is needed. Under tc, `ingress` does its work. */
-function pointsOf({ hook, edge }: InterfaceConfig): Point[] {
-  const needsHash = hook === 'xdp-forward' || (hook === 'xdp' && !edge);
-  return needsHash ? ['hash', ...mainPointsOf(hook)] : mainPointsOf(hook);
+/** bpf/lib/multipath.h says where the hash that a packet brings is discarded. Under tc, `ioam_ingress` does it. */
+function needsHashProgram({ hook, edge }: Attached): boolean {
+  return hook === 'xdp-forward' || (hook === 'xdp' && !edge);
 }
 
-function attached(document: NodeDocument | undefined): { ifindex: number; points: Point[] }[] {
-  return (document?.config.interfaces ?? []).flatMap((item) =>
+function attached(document: NodeDocument | undefined): Attached[] {
+  return (document?.config.interfaces ?? []).flatMap(({ name, hook, edge }) =>
     (document?.bindings ?? [])
-      .filter((binding) => binding.name === item.name)
-      .map(({ ifindex }) => ({ ifindex, points: pointsOf(item) })),
+      .filter((binding) => binding.name === name)
+      .map(({ ifindex }) => ({ ifindex, hook, edge })),
   );
 }
 
@@ -75,18 +78,28 @@ export class Attachments {
 
   /** Attaches what the document needs, and puts this build's programs in the place of any other. */
   async add(document: NodeDocument, build: Build, devices: readonly Device[]): Promise<void> {
-    for (const { ifindex, points } of attached(document)) {
+    for (const { ifindex, hook } of attached(document)) {
       const device = devices.find((candidate) => candidate.ifindex === ifindex);
       if (!device) continue;
-      for (const point of points) this.attach(device, point, await build.program(`ioam_${point}`));
+      for (const point of pointsOf(hook)) this.attach(device, point, await build.program(`ioam_${point}`));
     }
     if (attached(document).length) await this.watchDrops(build);
   }
 
+  /** Only once the document is in force, since `ioam_hash` takes the place of an `ioam_ingress` that was needed. */
+  async addHashPrograms(document: NodeDocument, build: Build, devices: readonly Device[]): Promise<void> {
+    for (const { ifindex } of attached(document).filter(needsHashProgram)) {
+      const device = devices.find((candidate) => candidate.ifindex === ifindex);
+      if (device) this.attach(device, 'ingress', await build.program('ioam_hash'));
+    }
+  }
+
   /** Detaches all that the document does not need. */
   removeUnused(document: NodeDocument | undefined): void {
-    const used = attached(document).flatMap(({ ifindex, points }) =>
-      [...points, 'qdisc'].map((point) => `${ifindex}-${point}`),
+    const used = attached(document).flatMap((item) =>
+      [...pointsOf(item.hook), ...(needsHashProgram(item) ? ['ingress'] : []), 'qdisc'].map(
+        (point) => `${item.ifindex}-${point}`,
+      ),
     );
     if (used.length) used.push(`${DROPS}-${document?.build}`);
     // In the order of the alphabet, a qdisc comes after its filters.
@@ -95,7 +108,7 @@ export class Attachments {
       if (used.includes(`${owner}-${point}`)) continue;
       const path = `${this.directory}/${name}`;
       if (point === 'qdisc') removeClsactIfEmpty(this.store.netns, Number(owner));
-      else if (filter) removeOurFilter(this.store.netns, Number(owner), point as Slot);
+      else if (filter) removeOurFilter(this.store.netns, Number(owner), point === 'egress');
       // Without its pin a link ends too, but only some time later.
       else if (owner !== DROPS) withPin(path, (link) => addon().detachLink(link));
       remove(path);
@@ -108,8 +121,9 @@ export class Attachments {
       withPin(`${this.directory}/${device.ifindex}-${point}`, (link) => this.isOn(device, point, link)) ??
       false;
     const isPresent = (point: Point): boolean =>
-      isLinked(point) || (point !== 'xdp' && !!findOurFilter(this.store.netns, device.ifindex, point));
-    if (!mainPointsOf(hook).every(isPresent)) return undefined;
+      isLinked(point) ||
+      (point !== 'xdp' && !!findOurFilter(this.store.netns, device.ifindex, point === 'egress'));
+    if (!pointsOf(hook).every(isPresent)) return undefined;
     return isLinked('egress') ? 'tcx' : 'clsact';
   }
 
@@ -146,7 +160,7 @@ export class Attachments {
     remove(path);
     const link = existsSync(`${path}-filter`) ? undefined : this.link(device, point, program);
     if (link) closing(link, () => link.pin(path));
-    else this.filter(device, point as Slot, program);
+    else this.filter(device, point, program);
   }
 
   /** `undefined` on a kernel without tcx. */
@@ -161,7 +175,7 @@ export class Attachments {
     }
   }
 
-  private filter(device: Device, point: Slot, program: Descriptor): void {
+  private filter(device: Device, point: Point, program: Descriptor): void {
     const { netns } = this.store;
     const record = (name: string): unknown =>
       mkdirSync(`${this.directory}/${device.ifindex}-${name}`, { recursive: true });
@@ -170,7 +184,7 @@ export class Attachments {
       addClsact(netns, device.ifindex);
     }
     record(`${point}-filter`);
-    putOurFilter(netns, device.ifindex, point, program);
+    putOurFilter(netns, device.ifindex, point === 'egress', program);
   }
 
   /** A kernel that cannot do this does all the rest, and `status` says so. */

@@ -19,7 +19,7 @@ export interface Binding {
   /** The IDs in force, from the configuration or else the sysctls. All ones is "unavailable". */
   id: number;
   idWide: number;
-  /** Of `enum interface_flag`, those that follow from the device. */
+  /** Of `enum interface_flag`, those that the configuration does not give. */
   flags: number;
 }
 

@@ -1,16 +1,16 @@
 import { mkdirSync } from 'node:fs';
 import type { Config } from '../config/types';
 import { unless } from '../kernel/addon';
-import { allUnder, type Device, isCard } from '../kernel/devices';
+import { type Device, isCard } from '../kernel/devices';
 import { readOffloads, setOffload } from '../kernel/offloads';
 import { list, remove } from './bpffs';
 import type { Store } from './store';
 
-/** One of a card's offloads, under the kernel's name, and what it would do to traffic. */
+/** One of a card's offloads, under the kernel's name, and why it must be off. */
 export interface Offload {
   device: Device;
   name: string;
-  harm: string;
+  why: string;
 }
 
 export const TUNNEL_SEGMENTATION = 'tx-ipxip6-segmentation';
@@ -18,22 +18,20 @@ export const VLAN_STRIPPING = ['rx-vlan-hw-parse', 'rx-vlan-stag-hw-parse'];
 
 /** The offloads that cards must not use under this configuration. */
 export function harmfulOffloads({ interfaces }: Config, devices: readonly Device[]): Offload[] {
-  const named = (items: Config['interfaces']): Device[] =>
-    devices.filter((device) => items.some(({ name }) => name === device.name));
-  // No BPF helper takes the tunnel's flags off an aggregate. With the offload off, the kernel cuts it up itself.
+  // No BPF helper takes the tunnel's flags off an aggregate, which may then leave by any card, attached or not.
+  // With the offload off, the kernel cuts it up itself.
   const unwrapsAggregates = interfaces.some(({ hook, edge }) => hook === 'tc' && !edge);
-  const exits = named(unwrapsAggregates ? interfaces : []).flatMap((top) => [top, ...allUnder(top, devices)]);
-  const forwarding = named(interfaces.filter(({ hook }) => hook === 'xdp-forward'));
-  return [
-    ...[...new Set(exits)].map((device) => ({
-      device,
-      name: TUNNEL_SEGMENTATION,
-      harm: 'the card could drop what tc unwraps',
-    })),
-    ...forwarding.flatMap((device) =>
-      VLAN_STRIPPING.map((name) => ({ device, name, harm: 'XDP could not see VLAN tags' })),
-    ),
-  ].filter(({ device }) => isCard(device));
+  return devices.filter(isCard).flatMap((device) => {
+    const forwards = interfaces.some(({ name, hook }) => name === device.name && hook === 'xdp-forward');
+    return [
+      ...(unwrapsAggregates
+        ? [{ device, name: TUNNEL_SEGMENTATION, why: 'the card could drop what tc unwraps' }]
+        : []),
+      ...(forwards
+        ? VLAN_STRIPPING.map((name) => ({ device, name, why: 'XDP must see VLAN tags to forward' }))
+        : []),
+    ];
+  });
 }
 
 function recordOf({ device, name }: Offload): string {

@@ -4,7 +4,7 @@ import { IoamError } from '../../protocol/error';
 import { addon, closeAll, closing, type Descriptor, type Descriptors, unless } from '../kernel/addon';
 import type { Netns } from '../kernel/netns';
 import { checkVisible, isMounted, list, lock, mount, openPin, ROOT, remove, withPin } from './bpffs';
-import { type NodeDocument, readDocument } from './document';
+import { type NodeDocument, readDocument, readGeneration } from './document';
 import { CONSTANTS, LAYOUT, word } from './layout';
 import { createMaps } from './objects';
 
@@ -88,6 +88,14 @@ export class Store {
   /** Changes when the state is removed or made anew. */
   identity(): number | undefined {
     return statSync(`${this.directory}/maps`, { throwIfNoEntry: false })?.ino;
+  }
+
+  /** Differs after any change of the node. */
+  revision(): string {
+    const generation = withPin(`${this.directory}/maps/generation`, (map) =>
+      readGeneration({ generation: map }),
+    );
+    return `${this.identity()} ${generation}`;
   }
 
   /** Gives `use` the maps and the document, or returns `undefined` if the node has no state. */
