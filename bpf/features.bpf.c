@@ -5,9 +5,11 @@
 INLINE bool shows_queues(void) {
   return has_field(net_device, qdisc) && has_field(net_device, _tx) &&
          has_field(net_device, real_num_tx_queues) && has_field(netdev_queue, qdisc) &&
-         has_field(Qdisc, flags) && has_field(Qdisc, q.qlen) && has_field(Qdisc, privdata) &&
-         has_field(ptr_ring, producer) && has_field(ptr_ring, consumer_head) && has_field(ptr_ring, size) &&
-         has_field(ptr_ring, queue);
+         has_field(Qdisc, flags) && has_field(Qdisc, state) &&
+         bpf_core_enum_value_exists(enum qdisc_state_t, __QDISC_STATE_MISSED) &&
+         bpf_core_enum_value_exists(enum qdisc_state_t, __QDISC_STATE_DRAINING) && has_field(Qdisc, q.qlen) &&
+         has_field(Qdisc, privdata) && has_field(ptr_ring, producer) && has_field(ptr_ring, consumer_head) &&
+         has_field(ptr_ring, size) && has_field(ptr_ring, queue);
 }
 
 INLINE bool shows_ipsec(void) {

@@ -89,8 +89,12 @@ struct qdisc_skb_head {
   __u32 qlen;
 };
 
+// The values are placeholders.
+enum qdisc_state_t { __QDISC_STATE_MISSED, __QDISC_STATE_DRAINING };
+
 struct Qdisc {
   unsigned int flags;
+  unsigned long state;
   struct qdisc_skb_head q;
   long privdata[0];
 };

@@ -21,8 +21,15 @@ INLINE __u32 ring_length(struct ptr_ring *ring) {
   return kernel_read(slot, first) ? kernel_read(ring, size) : 0;
 }
 
+// As the kernel asks before it lets a packet past the queue. It spares reading the rings of an idle one.
+INLINE bool has_backlog(struct Qdisc *qdisc) {
+  return kernel_read(qdisc, state) & (1 << bpf_core_enum_value(enum qdisc_state_t, __QDISC_STATE_MISSED) |
+                                      1 << bpf_core_enum_value(enum qdisc_state_t, __QDISC_STATE_DRAINING));
+}
+
 INLINE __u32 qdisc_length(struct Qdisc *qdisc) {
   if (!(kernel_read(qdisc, flags) & QDISC_COUNTS_PER_CPU)) return kernel_read(qdisc, q.qlen);
+  if (!has_backlog(qdisc)) return 0;
   // Only pfifo_fast keeps no total. Its private data is one ring for each band.
   void *bands = (void *)qdisc + kernel_offset(struct Qdisc, privdata);
   __u32 length = 0;

@@ -25,7 +25,7 @@ describe.each(['tc', 'xdp'])('%s', (hook) => {
     expect(clear.map(({ data }) => data.queueDepth)).toEqual(Array(40).fill(0));
   });
 
-  test.each(['pfifo_fast', 'tbf rate 500kbit burst 2000 limit 1000000'])(
+  test.each(['the default qdisc', 'tbf'])(
     'with several transmit queues of %s, it is their sum, and falls as they drain',
     async (qdisc) => {
       const { lab } = network;
@@ -33,7 +33,9 @@ describe.each(['tc', 'xdp'])('%s', (hook) => {
       lab.run('r1', 'ethtool -L to-r2 tx 2');
       const lines = [
         'qdisc add dev to-r2 root handle 1: mq',
-        ...[1, 2].map((queue) => `qdisc replace dev to-r2 parent 1:${queue} ${qdisc}`),
+        ...(qdisc === 'tbf' ? [1, 2] : []).map(
+          (queue) => `qdisc replace dev to-r2 parent 1:${queue} tbf rate 500kbit burst 2000 limit 1000000`,
+        ),
       ];
       lab.run('r1', 'tc -batch -', lines.join('\n'));
       await network.mark({ traceType: 'queue-depth' });
@@ -42,7 +44,7 @@ describe.each(['tc', 'xdp'])('%s', (hook) => {
       const flows = () => Promise.all(range(16).map(() => network.datagrams({ count: 5, size: 1000 })));
       const deepest = Math.max(...(await depthsOf(flows)));
       // Nothing holds pfifo_fast back here. Its empty rings must not pass for full ones, of 1,000 each.
-      if (qdisc === 'pfifo_fast') expect(deepest).toBeLessThan(80);
+      if (qdisc !== 'tbf') expect(deepest).toBeLessThan(80);
       else expect(deepest).toBeGreaterThan(10);
       expect(await depthsOf(() => network.datagrams({ count: 1 }))).toEqual([0]);
     },
