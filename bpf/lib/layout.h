@@ -16,6 +16,8 @@ enum limit {
   MAX_ROUTE_CHAIN = 32,
   MAX_FLOWS = 131072,
   MAX_EXPORTS = 32,
+  MAX_PATH_MTUS = 4096,
+  MAX_SUSPENSIONS = 4096,
   MAX_COUNTERS = 64,
   SLOT_BITS = 13,
   DOCUMENT_CHUNK_BYTES = 16384,
@@ -52,6 +54,13 @@ enum counter {
   SKIPPED_NO_TUNNEL_ROUTE,
   SKIPPED_FLOW_TABLE,
   SKIPPED_RESIZE_FAILED,
+  SKIPPED_SUSPENDED,
+  SKIPPED_RESENT,
+  SKIPPED_LOOP,
+  SKIPPED_FRAGMENT,
+  PACKETS_ERRORS_CLEANED,
+  PACKETS_ERRORS_ABSORBED,
+  PACKETS_NOT_FOLLOWED,
 };
 
 // What a kernel may lack, or have under another name. The programs do without it.
@@ -85,6 +94,8 @@ enum interface_flag {
   INTERFACE_QUEUE_PER_CPU = 0x40,
   // In the core, the hash that a packet brings may be discarded.
   INTERFACE_REHASHES = 0x80,
+  // What it sends leaves the node inside packets of the node's own.
+  INTERFACE_OVERLAY = 0x100,
 };
 
 struct interface {
@@ -138,7 +149,8 @@ struct config {
   __u32 export_count;
   // A route asks for the transit delay, so packets need a time before they are marked.
   __u32 times_all_arrivals;
-  __u32 unused;
+  __u16 has_edge;
+  __u16 has_overlay_in_core;
   // Of the node's network namespace.
   __u64 net_cookie;
   struct export_target exports[MAX_EXPORTS];
@@ -161,6 +173,8 @@ struct range {
 
 enum route_mode { MODE_INLINE, MODE_ENCAP, MODE_AUTO };
 
+enum sampling { SAMPLE_FIRST, SAMPLE_RANDOM, SAMPLE_FLOWS };
+
 enum route_flag {
   ROUTE_HAS_SELECTORS = 0x01,
   ROUTE_HAS_PROTOCOL = 0x02,
@@ -182,7 +196,8 @@ struct route {
   __u8 mode;
   __u8 ext_flags;
   __u8 option_type;
-  __u8 unused[5];
+  __u8 sampling;
+  __u8 unused[4];
   struct address from;
   struct address from_mask;
   struct address tunnel_src;
@@ -214,6 +229,63 @@ struct path_mtu {
   __u64 expires;
   __u32 mtu;
   __u32 unused;
+};
+
+// Marking towards `dst`, inline if `tunnel_end` is ::. With :: as `dst`, all that goes into that tunnel.
+struct suspension_key {
+  struct address dst;
+  struct address tunnel_end;
+};
+
+enum suspension_cause {
+  CAUSE_HEADER_REFUSED,
+  CAUSE_TUNNEL_REFUSED,
+  CAUSE_REJECTED,
+  CAUSE_RESENT,
+  // After `until`, TCP still goes unmarked, but for handshakes. The first of those that passes lifts it.
+  CAUSE_HANDSHAKES,
+  CAUSE_LOOP,
+  CAUSE_SILENT,
+};
+
+// The first lasts FIRST_SUSPENSION_SECONDS, and each of the next MAX_DOUBLINGS twice as long as the last.
+enum back_off { FIRST_SUSPENSION_SECONDS = 5, MAX_DOUBLINGS = 6, SUSPENSION_MEMORY_SECONDS = 600 };
+
+// Times are CLOCK_MONOTONIC.
+struct suspension {
+  __u64 since;
+  __u64 until;
+  // Up to here, a new one counts as a repeat.
+  __u64 forgotten;
+  // Who sent the ICMPv6 error, or :: if none caused it.
+  struct address reporter;
+  __u32 times;
+  __u8 cause;
+  __u8 icmp_type;
+  __u8 icmp_code;
+  __u8 unused;
+};
+
+// Spares most packets a look-up: each word is the time up to which its table may hold something, or 0.
+struct horizons {
+  __u64 suspensions;
+  __u64 doubts;
+};
+
+// A datagram of the node's own to this port of an address, with these 16 bytes, is sent there in a tunnel.
+enum probe_kind {
+  // With its addresses and ports swapped, so that it comes back once it is unwrapped.
+  PROBE_RETURNS,
+  // As it is, so that an end which does not forward answers "port unreachable".
+  PROBE_ARRIVES,
+};
+
+enum probe_port { PROBE_PORT = 33434 };
+
+struct probe {
+  __u8 magic[8];  // "ioamctl?"
+  __u8 kind;
+  __u8 free[7];
 };
 
 struct cpu_state {

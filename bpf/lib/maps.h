@@ -28,7 +28,7 @@ struct queue_sum {
 };
 
 enum { ARRIVAL_SLOTS = 1024, NEIGHBOUR_SLOTS = 64, ROUTE_SLOTS = 1024, QUEUE_SUM_SLOTS = 64 };
-enum { WORK_SLOTS = 64, MAX_PATH_MTUS = 4096 };
+enum { WORK_SLOTS = 64 };
 
 // Scratch of one CPU, which nothing else reads. The kernel allows 32 KiB.
 struct cpu_memory {
@@ -49,6 +49,8 @@ MAP(routes, ARRAY, 2 * MAX_ROUTES, __u32, struct route, 0);
 MAP(snapshots, ARRAY, 2 * MAX_SCHEMAS, __u32, struct snapshot, 0);
 MAP(flows, LRU_HASH, MAX_FLOWS, struct flow_key, struct flow, 0);
 MAP(path_mtus, LRU_HASH, MAX_PATH_MTUS, struct address, struct path_mtu, 0);
+MAP(suspensions, LRU_HASH, MAX_SUSPENSIONS, struct suspension_key, struct suspension, 0);
+MAP(horizons, ARRAY, 1, __u32, struct horizons, 0);
 MAP(cpu_states, PERCPU_ARRAY, 1, __u32, struct cpu_state, 0);
 MAP(cpu_memories, PERCPU_ARRAY, 1, __u32, struct cpu_memory, 0);
 MAP(works, PERCPU_ARRAY, WORK_SLOTS, __u32, struct work, 0);

@@ -103,14 +103,12 @@ async function carryOut(
   const undo = async (error: unknown): Promise<never> => {
     attachments.removeUnused(previous && { ...previous, build: document.build });
     cards.restoreAllBut(previous ? harmfulOffloads(previous.config, devices) : []);
-    if (previous) await attachments.addHashPrograms(previous, build, devices).catch(() => undefined);
-    else store.destroy();
+    if (!previous) store.destroy();
     throw error;
   };
   try {
     await putInForce().catch(undo);
     await waitForPrograms(maps);
-    await attachments.addHashPrograms(document, build, devices);
   } finally {
     build.close();
   }
@@ -129,6 +127,7 @@ export async function changeNode(store: Store, edit: Edit): Promise<ChangeResult
       const previous = maps && readDocument(maps);
       const planned = plan(store, edit, previous, maps ? readGeneration(maps) : 0);
       maps ??= await store.create();
+      await store.migrate(maps);
       await carryOut(store, maps, previous, planned);
       return { changes: planned.changes, warnings: planned.warnings };
     } finally {

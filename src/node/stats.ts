@@ -3,7 +3,8 @@ import { addon, closing, type Descriptors, unless } from './kernel/addon';
 import { COUNTERS } from './state/layout';
 import { ringsOf, type Store } from './state/store';
 
-type Counts<Group extends keyof typeof COUNTERS> = Record<(typeof COUNTERS)[Group][number], number>;
+type Run = (typeof COUNTERS)[number];
+type Counts<Group extends Run[0]> = Record<Extract<Run, readonly [Group, unknown]>[1][number], number>;
 
 /** Totals since the node was set up. docs/cli.md says what each counts. An aggregate counts as one packet. */
 export interface Stats {
@@ -34,13 +35,12 @@ export async function readStats(store: Store): Promise<Stats> {
   const [ledger, cpus] = (await store.read(
     (maps) => [presentLedger(store, maps), readCounters(maps)] as const,
   )) ?? [{ exported: 0, dropped: 0 }, []];
-  let position = 0;
-  const take = <Group extends keyof typeof COUNTERS>(group: Group): Counts<Group> =>
+  const totals = COUNTERS.flatMap(([group, names]) => names.map((name) => ({ group, name }))).map(
+    (counter, index) => ({ ...counter, total: cpus.reduce((sum, counters) => sum + counters[index], 0) }),
+  );
+  const take = <Group extends Run[0]>(wanted: Group): Counts<Group> =>
     Object.fromEntries(
-      COUNTERS[group].map((name) => {
-        const index = position++;
-        return [name, cpus.reduce((sum, counters) => sum + counters[index], 0)];
-      }),
+      totals.filter(({ group }) => group === wanted).map(({ name, total }) => [name, total]),
     ) as Counts<Group>;
   const events = take('events');
   return {

@@ -96,9 +96,7 @@ test('the features', () => {
 test('lists, in their order', () => {
   const spelt = (prefix: string, names: readonly string[]) =>
     names.map((name) => `${prefix}_${snake(name)}`.toUpperCase());
-  expect(namesOf('counter')).toEqual(
-    Object.entries(COUNTERS).flatMap(([group, names]) => spelt(group, names)),
-  );
+  expect(namesOf('counter')).toEqual(COUNTERS.flatMap(([group, names]) => spelt(group, names)));
   expect(namesOf('event_kind')).toEqual(spelt('kind', EVENT_KINDS));
   expect(namesOf('event_role')).toEqual(spelt('role', ROLES));
   expect(namesOf('route_mode')).toEqual(spelt('mode', MODES));

@@ -30,6 +30,8 @@ const RAW_IP_TYPES = [512, 519, 768, 769, 776, 778, 823, 65534];
 /** These share their parent's link. A tunnel has a parent too, but hides its packets from it. */
 const STACKED_KINDS = ['vlan', 'macvlan', 'macvtap', 'ipvlan', 'ipvtap'];
 
+const ETHERNET_OVERLAY_KINDS = ['vxlan', 'geneve', 'gretap', 'ip6gretap', 'erspan', 'ip6erspan'];
+
 /** A network interface as the kernel describes it. */
 export interface Device {
   ifindex: number;
@@ -85,6 +87,15 @@ export function listDevices(netns: Netns): Device[] {
 /** Whether a driver of its own runs the device: a network card, or one that a hypervisor plays. */
 export function isCard({ kind, loopback, framing }: Device): boolean {
   return !kind && !loopback && framing === 'ethernet';
+}
+
+/** Whether what the device sends may leave inside other packets of this node, as with VXLAN or a VPN. */
+export function isOverlay(device: Device, devices: readonly Device[]): boolean {
+  return (
+    device.framing === 'raw-ip' ||
+    ETHERNET_OVERLAY_KINDS.includes(device.kind ?? '') ||
+    devicesUnder(device, devices).some((lower) => isOverlay(lower, devices))
+  );
 }
 
 /** The devices that every frame of `device` passes next: its parent, or its ports. */

@@ -30,13 +30,13 @@ interface Attached {
 const FIRST = 1 << 3;
 const DROPS = 'drops';
 
-function pointsOf(hook: Hook): Point[] {
-  return [hook === 'tc' ? 'ingress' : 'xdp', 'egress'];
-}
+/** From a packet's last to its first, since each program finishes what the one before it leaves. */
+const POINTS: readonly Point[] = ['egress', 'ingress', 'xdp'];
 
-/** bpf/lib/multipath.h says where the hash that a packet brings is discarded. Under tc, `ioam_ingress` does it. */
-function needsHashProgram({ hook, edge }: Attached): boolean {
-  return hook === 'xdp-forward' || (hook === 'xdp' && !edge);
+/** XDP leaves to tc ingress whatever needs the kernel's buffer. At an edge, only `xdp-forward` has such a need. */
+function pointsOf({ hook, edge }: Omit<Attached, 'ifindex'>): Point[] {
+  if (hook === 'tc') return ['egress', 'ingress'];
+  return hook === 'xdp' && edge ? ['egress', 'xdp'] : [...POINTS];
 }
 
 function attached(document: NodeDocument | undefined): Attached[] {
@@ -78,28 +78,19 @@ export class Attachments {
 
   /** Attaches what the document needs, and puts this build's programs in the place of any other. */
   async add(document: NodeDocument, build: Build, devices: readonly Device[]): Promise<void> {
-    for (const { ifindex, hook } of attached(document)) {
-      const device = devices.find((candidate) => candidate.ifindex === ifindex);
-      if (!device) continue;
-      for (const point of pointsOf(hook)) this.attach(device, point, await build.program(`ioam_${point}`));
+    for (const point of POINTS) {
+      for (const { ifindex } of attached(document).filter((item) => pointsOf(item).includes(point))) {
+        const device = devices.find((candidate) => candidate.ifindex === ifindex);
+        if (device) this.attach(device, point, await build.program(`ioam_${point}`));
+      }
     }
     if (attached(document).length) await this.watchDrops(build);
-  }
-
-  /** Only once the document is in force, since `ioam_hash` takes the place of an `ioam_ingress` that was needed. */
-  async addHashPrograms(document: NodeDocument, build: Build, devices: readonly Device[]): Promise<void> {
-    for (const { ifindex } of attached(document).filter(needsHashProgram)) {
-      const device = devices.find((candidate) => candidate.ifindex === ifindex);
-      if (device) this.attach(device, 'ingress', await build.program('ioam_hash'));
-    }
   }
 
   /** Detaches all that the document does not need. */
   removeUnused(document: NodeDocument | undefined): void {
     const used = attached(document).flatMap((item) =>
-      [...pointsOf(item.hook), ...(needsHashProgram(item) ? ['ingress'] : []), 'qdisc'].map(
-        (point) => `${item.ifindex}-${point}`,
-      ),
+      [...pointsOf(item), 'qdisc'].map((point) => `${item.ifindex}-${point}`),
     );
     if (used.length) used.push(`${DROPS}-${document?.build}`);
     // In the order of the alphabet, a qdisc comes after its filters.
@@ -123,7 +114,7 @@ export class Attachments {
     const isPresent = (point: Point): boolean =>
       isLinked(point) ||
       (point !== 'xdp' && !!findOurFilter(this.store.netns, device.ifindex, point === 'egress'));
-    if (!pointsOf(hook).every(isPresent)) return undefined;
+    if (!pointsOf({ hook: hook === 'tc' ? hook : 'xdp', edge: true }).every(isPresent)) return undefined;
     return isLinked('egress') ? 'tcx' : 'clsact';
   }
 

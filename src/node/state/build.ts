@@ -4,11 +4,10 @@ import { list, remove } from './bpffs';
 import { buildId, createMaps, loadPrograms, type ObjectName, probeFeatures } from './objects';
 import { openAll, pinAll, type Store } from './store';
 
-export type ProgramName = 'ioam_ingress' | 'ioam_hash' | 'ioam_egress' | 'ioam_xdp' | 'ioam_drop';
+export type ProgramName = 'ioam_ingress' | 'ioam_egress' | 'ioam_xdp' | 'ioam_drop';
 
 const OBJECTS: Record<ProgramName, ObjectName> = {
   ioam_ingress: 'tc',
-  ioam_hash: 'tc',
   ioam_egress: 'tc',
   ioam_xdp: 'xdp',
   ioam_drop: 'drop',

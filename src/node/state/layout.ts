@@ -25,6 +25,8 @@ export const LAYOUT = {
     range_count: 32,
     export_count: 36,
     times_all_arrivals: 40,
+    has_edge: 44,
+    has_overlay_in_core: 46,
     net_cookie: 48,
     exports: 56,
     interface_hash: 824,
@@ -50,6 +52,7 @@ export const LAYOUT = {
     mode: 32,
     ext_flags: 33,
     option_type: 34,
+    sampling: 35,
     from: 40,
     from_mask: 56,
     tunnel_src: 72,
@@ -66,6 +69,21 @@ export const LAYOUT = {
     namespace_id: 38,
   },
   flow: { size: 24, packets: 0, last_seen: 8, id: 16 },
+  path_mtu: { size: 16, expires: 0, mtu: 8 },
+  suspension_key: { size: 32, dst: 0, tunnel_end: 16 },
+  suspension: {
+    size: 48,
+    since: 0,
+    until: 8,
+    forgotten: 16,
+    reporter: 24,
+    times: 40,
+    cause: 44,
+    icmp_type: 45,
+    icmp_code: 46,
+  },
+  horizons: { size: 16, suspensions: 0, doubts: 8 },
+  probe: { size: 16, magic: 0, kind: 8 },
   cpu_state: { size: 520, counters: 0 },
   shared_state: { size: 136, next_flow_id: 0 },
   ledger: { size: 16, exported: 0, dropped: 8 },
@@ -86,10 +104,17 @@ export const CONSTANTS = {
   INTERFACE_VIRTUAL: 0x20,
   INTERFACE_QUEUE_PER_CPU: 0x40,
   INTERFACE_REHASHES: 0x80,
+  INTERFACE_OVERLAY: 0x100,
   ROUTE_HAS_SELECTORS: 0x01,
   ROUTE_HAS_PROTOCOL: 0x02,
   ROUTE_HAS_FLOW_ID: 0x04,
   REASON_TUNNEL_ECN: 0x7fff0001,
+  FIRST_SUSPENSION_SECONDS: 5,
+  MAX_DOUBLINGS: 6,
+  SUSPENSION_MEMORY_SECONDS: 600,
+  PROBE_PORT: 33434,
+  PROBE_RETURNS: 0,
+  PROBE_ARRIVES: 1,
 } as const;
 
 /** `enum feature`. */
@@ -107,39 +132,50 @@ export const FEATURES = {
 
 export type DatapathFeature = keyof typeof FEATURES;
 
-/** `enum counter`, in its order. */
-export const COUNTERS = {
-  events: ['emitted', 'lost', 'rateLimited'],
-  packets: [
-    'marked',
-    'stripped',
-    'malformed',
-    'unwrapped',
-    'fromOutside',
-    'blanked',
-    'unknownNamespace',
-    'strippedToFit',
-    'tooBigSeen',
-    'ecnMismatch',
-    'droppedAtEdge',
-    'droppedByEcn',
-    'redirected',
+/** `enum counter`, in its order, as runs of counters of one group. */
+export const COUNTERS = [
+  ['events', ['emitted', 'lost', 'rateLimited']],
+  [
+    'packets',
+    [
+      'marked',
+      'stripped',
+      'malformed',
+      'unwrapped',
+      'fromOutside',
+      'blanked',
+      'unknownNamespace',
+      'strippedToFit',
+      'tooBigSeen',
+      'ecnMismatch',
+      'droppedAtEdge',
+      'droppedByEcn',
+      'redirected',
+    ],
   ],
-  skipped: [
-    'notSampled',
-    'alreadyMarked',
-    'control',
-    'export',
-    'noRoom',
-    'malformed',
-    'headers',
-    'offload',
-    'vlan',
-    'noTunnelRoute',
-    'flowTable',
-    'resizeFailed',
+  [
+    'skipped',
+    [
+      'notSampled',
+      'alreadyMarked',
+      'control',
+      'export',
+      'noRoom',
+      'malformed',
+      'headers',
+      'offload',
+      'vlan',
+      'noTunnelRoute',
+      'flowTable',
+      'resizeFailed',
+      'suspended',
+      'resent',
+      'loop',
+      'fragment',
+    ],
   ],
-} as const;
+  ['packets', ['errorsCleaned', 'errorsAbsorbed', 'notFollowed']],
+] as const;
 
 /** A map key or value of one 32-bit word. */
 export function word(value: number): Buffer {

@@ -19,6 +19,8 @@ const LASTING_MAPS = [
   'flows',
   'path_mtus',
   'ledger',
+  'suspensions',
+  'horizons',
 ];
 
 const LOOPBACK = 1;
@@ -36,6 +38,12 @@ export function ringBytes(cpus: number, memoryBytes: number): number {
 /** Rings are charged to the control group that makes them, so its limit counts too. */
 function usableMemoryBytes(): number {
   return Math.min(totalmem(), process.constrainedMemory() || Infinity);
+}
+
+async function createLastingMaps(present: Descriptors): Promise<Descriptors> {
+  const created = Object.entries(await createMaps(present));
+  closeAll(created.filter(([name]) => !LASTING_MAPS.includes(name)).map(([, map]) => map));
+  return Object.fromEntries(created.filter(([name]) => LASTING_MAPS.includes(name)));
 }
 
 /** Pins a set under a name that appears only once all are in place. */
@@ -159,9 +167,7 @@ export class Store {
   /** Makes the lasting maps, under the lock. The caller closes them. */
   async create(): Promise<Descriptors> {
     for (const name of list(this.directory)) remove(`${this.directory}/${name}`);
-    const all = await createMaps({});
-    const maps = Object.fromEntries(LASTING_MAPS.map((name) => [name, all[name]]));
-    closeAll(Object.values(all).filter((map) => !Object.values(maps).includes(map)));
+    const maps = await createLastingMaps({});
     try {
       const cpus = Math.min(addon().possibleCpus(), CONSTANTS.MAX_CPUS);
       const bytes = ringBytes(cpus, usableMemoryBytes());
@@ -179,6 +185,14 @@ export class Store {
       closeAll(maps);
       throw error;
     }
+  }
+
+  /** Adds the lasting maps that an earlier release did not have, under the lock. That release ignores them. */
+  async migrate(maps: Descriptors): Promise<void> {
+    if (LASTING_MAPS.every((name) => maps[name])) return;
+    const added = await createLastingMaps(maps);
+    Object.assign(maps, added);
+    for (const [name, map] of Object.entries(added)) map.pin(`${this.directory}/maps/${name}`);
   }
 
   /** Under the lock, with nothing attached. The rest goes when the lock is given up. */

@@ -52,6 +52,11 @@ function writeInterfaces(config: Buffer, document: NodeDocument): void {
     bytes.writeUInt16LE(id, LAYOUT.interface.id);
     bytes.writeUInt16LE(flags, LAYOUT.interface.flags);
   });
+  const { INTERFACE_EDGE: EDGE, INTERFACE_OVERLAY: OVERLAY } = CONSTANTS;
+  config[LAYOUT.config.has_edge] = Number(attached.some(({ flags }) => flags & EDGE));
+  config[LAYOUT.config.has_overlay_in_core] = Number(
+    attached.some(({ flags }) => (flags & (EDGE | OVERLAY)) === OVERLAY),
+  );
   writePerfectHash(
     config.subarray(LAYOUT.config.interface_hash),
     attached.map(({ ifindex }) => ifindex),
