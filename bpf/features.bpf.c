@@ -49,7 +49,14 @@ INLINE bool shows_next_hops(void) {
 
 INLINE bool shows_aggregates(void) {
   return has_field(sk_buff, head) && has_field(sk_buff, end) && has_field(sk_buff, encapsulation) &&
-         has_field(skb_shared_info, gso_type);
+         has_field(sk_buff, inner_protocol) && has_field(skb_shared_info, gso_type);
+}
+
+INLINE bool shows_multipath(void) {
+  return has_field(net, ipv6.fib6_main_tbl) && has_field(fib6_info, nh) &&
+         has_field(fib6_info, fib6_nsiblings) && has_field(nexthop, is_group) &&
+         (!may_have_local_table() ||
+          (has_field(net, ipv6.fib6_has_custom_rules) && has_field(net, ipv6.fib6_rules_require_fldissect)));
 }
 
 SEC("tc")
@@ -63,5 +70,7 @@ int ioam_features(struct __sk_buff *frame) {
   if (shows_aggregates()) found |= FEATURE_AGGREGATES;
   if (has_field(net, ipv6.sysctl.multipath_hash_policy)) found |= FEATURE_HASH_POLICY;
   if (has_field(fib6_table, tb6_root.fn_sernum)) found |= FEATURE_ROUTE_SERIALS;
+  if (shows_multipath()) found |= FEATURE_MULTIPATH_ROUTES;
+  if (has_field(sk_buff, _skb_refdst) && has_field(dst_entry, _metrics)) found |= FEATURE_ROUTE_MTUS;
   return found;
 }

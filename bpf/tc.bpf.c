@@ -7,9 +7,13 @@
 
 #include "lib/frame_skb.h"
 
+#include "lib/detour.h"
 #include "lib/egress.h"
+#include "lib/errors.h"
+#include "lib/handover.h"
+#include "lib/hide.h"
 #include "lib/link.h"
-#include "lib/multipath.h"
+#include "lib/probe.h"
 #include "lib/token.h"
 #include "lib/work.h"
 
@@ -25,6 +29,10 @@ INLINE bool can_resegment(frame_t *frame) {
   // Such an aggregate is cut where it was joined, whatever its segment size says.
   struct skb_shared_info *info = shared_info((void *)frame);
   return !(BPF_CORE_READ(info, gso_type) & SKB_GSO_FRAGLIST);
+}
+
+INLINE bool leaves_to_kernel(const struct route *route) {
+  return false;
 }
 
 // bpf_fib_lookup refuses on a host. The redirect then finds the route itself, but would drop without one.
@@ -45,6 +53,14 @@ INLINE bool is_addressed_to(frame_t *frame, const struct packet *packet, const s
   return macs && macs[0] == wanted[0] && macs[1] == wanted[1];
 }
 
+// The node's overlays send packets of its own. Those may hold our tunnel already, and one that our tunnel
+// took into an overlay would come out of it again, without end.
+INLINE bool may_nest(frame_t *frame, const struct config *config, const struct interface *out) {
+  if (frame->ingress_ifindex || !config->has_overlay_in_core) return false;
+  if (out->flags & INTERFACE_OVERLAY && out->ifindex != frame->ifindex) return true;
+  return !has_feature(FEATURE_AGGREGATES) || BPF_CORE_READ((struct sk_buff *)frame, inner_protocol);
+}
+
 INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {
   const struct packet *packet = &work->packet;
   const struct ipv6_header *outer = &work->headers.ip;
@@ -63,7 +79,8 @@ INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {
   }
   const struct config *config = active_config();
   const struct interface *out = config ? find_interface(config, hop->ifindex) : NULL;
-  return out && !(out->flags & INTERFACE_EDGE) ? MARKED : skip(SKIPPED_NO_TUNNEL_ROUTE);
+  if (!out || out->flags & INTERFACE_EDGE) return skip(SKIPPED_NO_TUNNEL_ROUTE);
+  return may_nest(frame, config, out) ? skip(SKIPPED_LOOP) : MARKED;
 }
 
 INLINE int redirect_tunnel(frame_t *frame, const struct packet *packet, const struct next_hop *hop) {
@@ -85,11 +102,74 @@ INLINE void leave_token(frame_t *frame, const struct config *config, enum event_
   frame->cb[TOKEN_WORD + 1] = config->token | role;
 }
 
-INLINE int receive(frame_t *frame, const struct config *config, const struct interface *in, struct work *work,
+// A node without an edge has nowhere else to send what is addressed to it.
+INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct work *work) {
+  struct packet *packet = &work->packet;
+  bool local = is_local(frame, &packet->ip.dst);
+  packet->role = ROLE_DECAP;
+  if (local && !config->has_edge) {
+    report_dex(frame, packet);
+  } else {
+    follow(frame, work, local ? DUE_IF_NOT_DELIVERED : DUE, 0);
+  }
+}
+
+INLINE int receive_at_tunnel_end(frame_t *frame, const struct config *config, struct work *work) {
+  struct packet *packet = &work->packet;
+  if (is_probe(&packet->dex)) return unwrap_probe(frame, packet) ? bpf_redirect(frame->ifindex, 0) : NEXT;
+  if (end_tunnel(frame, packet) == DROP) return TC_ACT_SHOT;
+  if (packet->flags & FROM_TUNNEL) {
+    follow_unwrapped(frame, config, work);
+  } else {
+    report_dex(frame, packet);
+  }
+  return NEXT;
+}
+
+INLINE int receive_with_ioam(frame_t *frame, const struct config *config, struct work *work) {
+  struct packet *packet = &work->packet;
+  if (packet->flags & (BAD_OPTION | MALFORMED)) count(PACKETS_MALFORMED);
+  if (packet->flags & MALFORMED) return NEXT;
+  note_arrival(frame, packet);
+  if (packet->flags & SOURCE_ROUTED || !is_local(frame, &packet->ip.dst)) {
+    if (!may_lose_mark(packet) || !hide_mark(frame, work, DUE) || packet->flags & HAS_TRACE)
+      remember_arrival(packet);
+    return NEXT;
+  }
+  if (is_own_tunnel(packet)) return receive_at_tunnel_end(frame, config, work);
+  // Other options stay for the kernel's own IOAM, and other namespaces are not ours to end.
+  bool is_ours = may_lose_mark(packet) && knows_namespace(packet->dex.namespace_id);
+  if (is_ours && config->has_edge && !(packet->flags & HAS_TRACE) &&
+      hide_mark(frame, work, DUE_IF_NOT_DELIVERED))
+    return NEXT;
+  report_journey_end(frame, packet);
+  if (is_ours) strip(frame, packet, STRIP_DEX);
+  return NEXT;
+}
+
+INLINE int receive(frame_t *frame, const struct config *config, bool edge, struct work *work,
                    __u32 link_length) {
-  if (!parse(frame, &work->packet, link_length)) return NEXT;
-  if (arrive(frame, in, &work->packet) == DROP) return TC_ACT_SHOT;
-  hand_to_kernel(frame, config, work);
+  struct packet *packet = &work->packet;
+  bool is_unwrapped = !edge && take_over(frame, config, packet, link_length);
+  struct dex dex = packet->dex;
+  if (!parse(frame, packet, link_length)) return NEXT;
+  packet->ingress = frame->ifindex;
+  if (edge) {
+    if (enter_domain(frame, packet) == DROP) return TC_ACT_SHOT;
+  } else if (is_unwrapped) {
+    __u8 hop_limit = packet->hop_limit;
+    note_arrival(frame, packet);
+    packet->hop_limit = hop_limit;
+    packet->dex = dex;
+    packet->flags |= FROM_TUNNEL;
+    follow_unwrapped(frame, config, work);
+    return NEXT;
+  } else if (packet->flags & HAS_IOAM) {
+    return receive_with_ioam(frame, config, work);
+  } else if (unlikely(is_error(packet))) {
+    return receive_error(frame, work) == DROP ? TC_ACT_SHOT : NEXT;
+  }
+  time_arrival(config, packet);
   return NEXT;
 }
 
@@ -101,51 +181,58 @@ int ioam_ingress(frame_t *frame) {
   forget_given_hash(frame, config, in);
   long link_length = link_length_of(frame, in);
   if (link_length < 0) return is_stopped_unread(in, link_length) ? TC_ACT_SHOT : NEXT;
+  bool edge = in->flags & INTERFACE_EDGE;
+  __u64 buffer = edge ? 0 : buffer_identity(frame);
+  if (!edge && follows_any() && has_record(buffer)) forget_buffer(buffer, in->ifindex);
   if (is_plain(frame, link_length) && !config->times_all_arrivals) return NEXT;
   if (has_moved_away(frame, config)) return NEXT;
 
   struct work *work = begin_work();
   if (!work) return is_stopped_unworked(frame, in, link_length) ? TC_ACT_SHOT : NEXT;
-  int verdict = receive(frame, config, in, work, link_length);
+  work->buffer = buffer;
+  int verdict = receive(frame, config, edge, work, link_length);
   end_work(work);
   return verdict;
 }
 
-// The part of `ioam_ingress` that XDP cannot do, since the driver adds the hash after it.
-SEC("tc")
-int ioam_hash(frame_t *frame) {
-  const struct config *config = active_config();
-  const struct interface *in = config ? find_interface(config, frame->ifindex) : NULL;
-  if (in) forget_given_hash(frame, config, in);
-  return NEXT;
+INLINE int send_outside(frame_t *frame, struct work *work, bool first_time) {
+  struct packet *packet = &work->packet;
+  if (unlikely(is_error(packet)) && read_error(frame, work, 0) && unmark_error(frame, work) == DROP)
+    return TC_ACT_SHOT;
+  return leave_domain(frame, packet, first_time) ? NEXT : TC_ACT_SHOT;
 }
 
-INLINE int send(frame_t *frame, const struct config *config, bool edge, struct work *work,
+INLINE int send_in_core(frame_t *frame, const struct config *config, struct work *work) {
+  struct packet *packet = &work->packet;
+  leave_token(frame, config, ROLE_TRANSIT);
+  report_transit(frame, packet);
+  if (!config->range_count || (unlikely(may_be_probe(packet)) && wrap_probe(frame, work))) return NEXT;
+
+  struct next_hop *hop = &work->hop;
+  *hop = (struct next_hop){.ifindex = frame->ifindex, .mtu = egress_mtu(frame)};
+  if (mark_by_routes(frame, work) != MARKED) return NEXT;
+  leave_token(frame, config, ROLE_ENCAP);
+  report_dex(frame, packet);
+  return hop->rerouted ? redirect_tunnel(frame, packet, hop) : NEXT;
+}
+
+INLINE int send(frame_t *frame, const struct config *config, const struct interface *out, struct work *work,
                 __u32 link_length) {
   struct packet *packet = &work->packet;
   if (!parse(frame, packet, link_length)) return NEXT;
   packet->ingress = frame->ingress_ifindex;
   packet->egress = frame->ifindex;
   packet->hop_limit = packet->ip.hop_limit;
+  bool edge = out->flags & INTERFACE_EDGE;
   bool first_time = !is_token(config, frame->cb[TOKEN_WORD], frame->cb[TOKEN_WORD + 1]);
   if ((packet->flags & HAS_IOAM || config->times_all_arrivals) && find_interface(config, packet->ingress))
     recall_arrival(packet);
-  if (unlikely(is_too_big_message(packet)) && !packet->ingress) learn_path_mtu(frame, packet);
-  if (edge) return leave_domain(frame, packet, first_time) ? NEXT : TC_ACT_SHOT;
-  if (!first_time) return NEXT;
-
-  leave_token(frame, config, ROLE_TRANSIT);
-  report_transit(frame, packet);
-  __u32 route = choose(frame, config, packet);
-  if (route == NO_ROUTE) return NEXT;
-
-  struct net_device *device = frame_device(frame);
-  struct next_hop *hop = &work->hop;
-  *hop = (struct next_hop){.ifindex = frame->ifindex, .mtu = kernel_read(device, mtu)};
-  if (mark(frame, work, route) != MARKED) return NEXT;
-  leave_token(frame, config, ROLE_ENCAP);
-  report_dex(frame, packet);
-  return hop->rerouted ? redirect_tunnel(frame, packet, hop) : NEXT;
+  if (packet->ingress && first_time) {
+    if (out->flags & INTERFACE_FORWARDS) leave_detour(frame, work);
+    if (work->buffer && !(packet->flags & HAS_DEX)) meet_followed(frame, work, edge);
+  }
+  if (edge) return send_outside(frame, work, first_time);
+  return first_time ? send_in_core(frame, config, work) : NEXT;
 }
 
 SEC("tc")
@@ -155,13 +242,17 @@ int ioam_egress(frame_t *frame) {
   if (!out) return NEXT;
   long link_length = link_length_of(frame, out);
   if (link_length < 0) return is_stopped_unread(out, link_length) ? TC_ACT_SHOT : NEXT;
-  bool edge = out->flags & INTERFACE_EDGE;
-  if ((edge || !config->range_count) && is_plain(frame, link_length)) return NEXT;
+  __u64 buffer = follows_any() ? buffer_identity(frame) : 0;
+  bool may_mark = config->range_count && !(out->flags & INTERFACE_EDGE);
+  if (!may_mark && !(out->flags & INTERFACE_FORWARDS) && is_plain(frame, link_length) &&
+      !(buffer && has_record(buffer)))
+    return NEXT;
   if (has_moved_away(frame, config)) return NEXT;
 
   struct work *work = begin_work();
   if (!work) return is_stopped_unworked(frame, out, link_length) ? TC_ACT_SHOT : NEXT;
-  int verdict = send(frame, config, edge, work, link_length);
+  work->buffer = buffer;
+  int verdict = send(frame, config, out, work, link_length);
   end_work(work);
   return verdict;
 }

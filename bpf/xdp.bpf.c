@@ -2,8 +2,11 @@
 // The XDP program: ingress before GRO, and under `xdp-forward` the forwarding too.
 #include "lib/frame_xdp.h"
 
+#include "lib/detour.h"
 #include "lib/egress.h"
+#include "lib/handover.h"
 #include "lib/link.h"
+#include "lib/multipath.h"
 #include "lib/way.h"
 #include "lib/work.h"
 
@@ -13,9 +16,17 @@ INLINE bool can_resegment(frame_t *frame) {
   return false;
 }
 
+// GRO will join such segments, and the egress hook can cut them shorter. The whole flow must go with them,
+// which is too much for a sample, and which must not begin while frames wait to be redirected.
+INLINE bool leaves_to_kernel(const struct route *route) {
+  return (route->sample_k == route->sample_n || route->sampling == SAMPLE_FLOWS) && begins_batch();
+}
+
 INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {
   struct way *way = &work->ways[WAY_OF_TUNNEL];
-  if (!find_way(frame, &work->headers.ip, IPV6, work->packet.ingress, way)) return LEFT_TO_KERNEL;
+  enum way_result result = find_way(frame, &work->headers.ip, IPV6, work->packet.ingress, way);
+  work->tunnel_waits = result == WAY_WAITS;
+  if (result != WAY_OPEN) return LEFT_TO_KERNEL;
   work->marked_hop = way->hop;
   return way->edge ? skip(SKIPPED_NO_TUNNEL_ROUTE) : MARKED;
 }
@@ -26,15 +37,29 @@ INLINE void set_hop_limit(frame_t *frame, struct packet *packet, __u8 hop_limit)
   packet->ip.hop_limit = hop_limit;
 }
 
+INLINE int detour(const struct packet *packet, bool is_brief) {
+  begin_detour(packet, is_brief ? 0 : LONG_DETOUR);
+  return XDP_PASS;
+}
+
 // XDP_PASS leaves the packet as it came, for the kernel to forward.
-INLINE int forward(frame_t *frame, const struct config *config, struct work *work) {
+INLINE int forward(frame_t *frame, const struct config *config, const struct interface *in,
+                   struct work *work) {
   struct packet *packet = &work->packet;
   struct next_hop *hop = &work->hop;
   struct way *way = &work->ways[WAY_OF_PACKET];
-  if (!find_way(frame, &packet->ip, transport_of(packet), packet->ingress, way)) return XDP_PASS;
+  __u64 transport;
+  if (!is_routable(frame, packet) || joins_detour(packet)) return XDP_PASS;
+  if (!is_hashed_alike(frame, packet, &transport) && may_be_multipath(frame, &packet->ip.dst))
+    return packet->flags & FRAGMENTED ? detour(packet, false) : XDP_PASS;
+  enum way_result found = find_way(frame, &packet->ip, transport, packet->ingress, way);
+  if (found == WAY_CLOSED) return XDP_PASS;
+  if (found == WAY_WAITS) return detour(packet, true);
+  if (needs_kernel(frame, in, work)) return detour(packet, false);
   *hop = way->hop;
   bool is_stripped = way->edge && (packet->flags & (ONLY_DEX | TUNNELLED)) == ONLY_DEX;
-  if ((is_stripped ? packet->length : total_length(&packet->ip)) > hop->mtu) return XDP_PASS;
+  if ((is_stripped ? packet->length : total_length(&packet->ip)) > hop->mtu)
+    return detour(packet, packet->length > hop->mtu);
 
   packet->egress = hop->ifindex;
   set_hop_limit(frame, packet, packet->ip.hop_limit - 1);
@@ -47,12 +72,12 @@ INLINE int forward(frame_t *frame, const struct config *config, struct work *wor
     if (!leave_domain(frame, packet, true)) return XDP_DROP;
   } else {
     report_transit(frame, packet);
-    __u32 route = choose(frame, config, packet);
-    enum mark_result result = route == NO_ROUTE ? UNMARKED : mark(frame, work, route);
+    work->tunnel_waits = false;
+    enum mark_result result = config->range_count ? mark_by_routes(frame, work) : UNMARKED;
     if (result == MARKED) report_dex(frame, packet);
     if (result == LEFT_TO_KERNEL) {
       set_hop_limit(frame, packet, packet->ip.hop_limit + 1);
-      return XDP_PASS;
+      return detour(packet, work->tunnel_waits);
     }
   }
 
@@ -67,22 +92,38 @@ INLINE bool is_forwarding(const struct interface *in) {
   return has_feature(FEATURE_XDP_FORWARDING) && in->flags & INTERFACE_FORWARDS;
 }
 
+// Of what comes from the core, only a tunnel's end is XDP's work, unless it forwards. tc ingress does the
+// rest.
+INLINE enum arrival_verdict arrive_from_core(frame_t *frame, struct work *work) {
+  struct packet *packet = &work->packet;
+  if (!(packet->flags & HAS_IOAM)) return GO_ON;
+  if (packet->flags & (MALFORMED | BAD_OPTION | HAS_TRACE) || is_probe(&packet->dex)) return TO_KERNEL;
+  note_arrival(frame, packet);
+  if (!is_own_tunnel(packet) || packet->flags & SOURCE_ROUTED || !ends_here(frame, work)) return GO_ON;
+  enum arrival_verdict verdict = end_tunnel(frame, packet);
+  if (packet->flags & FROM_TUNNEL) packet->flags |= UNREPORTED;
+  return verdict;
+}
+
 INLINE int receive(frame_t *frame, const struct config *config, const struct interface *in, struct work *work,
                    __u32 link_length) {
   struct packet *packet = &work->packet;
+  bool edge = in->flags & INTERFACE_EDGE;
   if (!parse(frame, packet, link_length)) return XDP_PASS;
+  packet->ingress = in->ifindex;
   if (config->times_all_arrivals) packet->time = bpf_ktime_get_tai_ns();
-  if (is_forwarding(in)) {
-    forget_earlier_batches(work);
-    if (packet->flags & HAS_IOAM) recall_destination(frame, work);
-  }
-  enum arrival_verdict verdict = arrive(frame, in, packet);
+  forget_earlier_batches(work);
+  enum arrival_verdict verdict = edge ? enter_domain(frame, packet) : arrive_from_core(frame, work);
   if (verdict == DROP) return XDP_DROP;
-  if (verdict == GO_ON && is_forwarding(in) && is_forwardable(frame, in, packet)) {
-    int action = forward(frame, config, work);
+  if (verdict == GO_ON && is_forwarding(in)) {
+    int action = forward(frame, config, in, work);
     if (action != XDP_PASS) return action;
   }
-  hand_to_kernel(frame, config, work);
+  if (packet->flags & UNREPORTED && !hand_over(frame, packet)) {
+    count(PACKETS_NOT_FOLLOWED);
+    report_dex(frame, packet);
+  }
+  if (edge) time_arrival(config, packet);
   return XDP_PASS;
 }
 
@@ -93,7 +134,8 @@ int ioam_xdp(frame_t *frame) {
   if (!in || !(in->flags & INTERFACE_XDP)) return XDP_PASS;
   long link_length = ethernet_length(frame);
   if (link_length < 0) return is_stopped_unread(in, link_length) ? XDP_DROP : XDP_PASS;
-  if (!is_forwarding(in) && is_plain(frame, link_length) && !config->times_all_arrivals) return XDP_PASS;
+  bool is_timed = in->flags & INTERFACE_EDGE && config->times_all_arrivals;
+  if (!is_forwarding(in) && is_plain(frame, link_length) && !is_timed) return XDP_PASS;
   if (has_moved_away(frame, config)) return XDP_PASS;
 
   struct work *work = begin_work();

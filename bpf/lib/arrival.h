@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// Carries when and how a packet arrived from the ingress hook to the egress hook.
+// Carries when a packet arrived from the ingress hook to the egress hook.
 //
-// No field of the packet's buffer is both free and kept on the way. Forwarding stays on one CPU, though, so a
-// small table of that CPU does. A packet that is not found there has no transit delay.
+// Forwarding stays on one CPU, so a small table of that CPU does, which is cheaper than follow.h.
+// A packet that is not found there has no transit delay.
 #pragma once
 
 #include "maps.h"
@@ -29,22 +29,12 @@ INLINE void remember_arrival(const struct packet *packet) {
   if (!slot) return;
   slot->fingerprint = print;
   slot->time = packet->time;
-  slot->tunnel_ingress = packet->flags & FROM_TUNNEL ? packet->ingress : 0;
 }
 
 INLINE void recall_arrival(struct packet *packet) {
   __u64 print = fingerprint(packet);
   struct arrival *slot = arrival_slot(print);
   if (slot && slot->fingerprint == print) packet->time = slot->time;
-}
-
-INLINE bool came_from_tunnel(const struct packet *packet) {
-  if (packet->flags & FROM_TUNNEL) return true;
-  __u64 print = fingerprint(packet);
-  struct arrival *slot = arrival_slot(print);
-  if (!slot || slot->fingerprint != print || slot->tunnel_ingress != packet->ingress) return false;
-  slot->tunnel_ingress = 0;
-  return true;
 }
 
 // Gives a leaving packet its time, and its transit delay if that is asked for and its arrival is known.

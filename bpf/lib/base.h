@@ -35,6 +35,16 @@ INLINE __u64 bounded(__u64 length, __u32 most) {
   return length;
 }
 
+INLINE __u64 mix(__u64 value) {
+  value *= 0x9e3779b97f4a7c15;
+  return value ^ value >> 32;
+}
+
+// One of `count` slots, a power of two, by all bits of the value.
+INLINE __u32 slot_among(__u64 value, __u32 count) {
+  return value * 0x9e3779b97f4a7c15 / (-1ull / count + 1);
+}
+
 #define UNAVAILABLE 0xffffffffu
 #define SECOND 1000000000ull
 

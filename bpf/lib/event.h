@@ -88,7 +88,7 @@ enum { MAX_TRACE_LENGTH = 256, SMALL_SNAPSHOT = 128 };
 INLINE void fill_queue_depth(frame_t *frame, const struct packet *packet, struct long_event *event) {
   event->queue_depth = UNAVAILABLE;
 #ifdef HAS_QDISCS
-  if (!(event->event.trace_type & TRACE_QUEUE_DEPTH) || !packet->egress) return;
+  if (!frame || !(event->event.trace_type & TRACE_QUEUE_DEPTH) || !packet->egress) return;
   struct net_device *device = frame_device(frame);
   if (packet->egress != frame->ifindex) device = find_device(device, packet->egress);
   if (device) read_queue_depth(device, packet->egress, &event->queue_depth);
@@ -103,14 +103,15 @@ INLINE void fill_tail(frame_t *frame, const struct packet *packet, struct long_e
   if (!snapshot || snapshot_length > snapshot_room) return;
   bpf_probe_read_kernel(event->tail, snapshot_length, snapshot->data);
   trace_length = bounded(trace_length, MAX_TRACE_LENGTH);
-  if (trace_length) frame_load(frame, packet->trace_offset + 4, event->tail + snapshot_length, trace_length);
+  if (frame && trace_length)
+    frame_load(frame, packet->trace_offset + 4, event->tail + snapshot_length, trace_length);
 }
 
 // Any event but a `dex` with short fields alone. `trace_length` is that of the option which a `trace` copies.
-SUBPROGRAM int report_long(frame_t *frame, const struct packet *packet, const struct dex *dex, __u32 kind,
-                           __u32 trace_length) {
+INLINE int emit_long(frame_t *frame, const struct packet *packet, const struct dex *dex, __u32 kind,
+                     __u32 trace_length) {
   const struct config *config = active_config();
-  if (!frame || !packet || !dex || !config) return 0;
+  if (!config) return 0;
   const struct ioam_namespace *namespace = find_namespace(config, dex->namespace_id);
   if (!namespace) return 0;
 
@@ -144,21 +145,32 @@ SUBPROGRAM int report_long(frame_t *frame, const struct packet *packet, const st
   return 0;
 }
 
-SUBPROGRAM int report_dex(frame_t *frame, const struct packet *packet) {
+SUBPROGRAM int report_long(frame_t *frame, const struct packet *packet, const struct dex *dex, __u32 kind,
+                           __u32 trace_length) {
+  return frame && packet && dex ? emit_long(frame, packet, dex, kind, trace_length) : 0;
+}
+
+// `frame` is null for a packet that is gone.
+INLINE int emit_dex(frame_t *frame, const struct packet *packet) {
   const struct config *config = active_config();
-  if (!packet || !config) return 0;
+  if (!config || unlikely(is_probe(&packet->dex))) return 0;
   const struct ioam_namespace *namespace = find_namespace(config, packet->dex.namespace_id);
   if (!namespace) {
     count(PACKETS_UNKNOWN_NAMESPACE);
     return 0;
   }
   if (packet->dex.trace_type & 0xffffff & ~TRACE_SHORT_FIELDS)
-    return report_long(frame, packet, &packet->dex, KIND_DEX, 0);
+    return frame ? report_long(frame, packet, &packet->dex, KIND_DEX, 0)
+                 : emit_long(NULL, packet, &packet->dex, KIND_DEX, 0);
   struct event *event = reserve(config, packet, sizeof(*event));
   if (!event) return 0;
   fill_event(event, config, packet, &packet->dex, KIND_DEX, namespace->timestamp_format);
   submit(event);
   return 0;
+}
+
+SUBPROGRAM int report_dex(frame_t *frame, const struct packet *packet) {
+  return frame && packet ? emit_dex(frame, packet) : 0;
 }
 
 SUBPROGRAM int report_trace(frame_t *frame, const struct packet *packet) {

@@ -91,12 +91,12 @@ SUBPROGRAM int is_local(frame_t *frame, const struct address *address) {
   return false;
 }
 
-// The ports and protocol that routing sees, in one number. Those of a tunnel are just IPV6.
+// The ports and protocol that routing sees, in one number. It sees no ports in a fragment.
 INLINE __u64 transport_of(const struct packet *packet) {
   const struct flow_key *flow = &packet->flow;
-  return packet->flags & TUNNELLED
-             ? IPV6
-             : (__u64)flow->src_port << 24 | (__u64)flow->dst_port << 8 | flow->protocol;
+  if (packet->flags & TUNNELLED) return IPV6;
+  if (packet->flags & FRAGMENTED) return flow->protocol;
+  return (__u64)flow->src_port << 24 | (__u64)flow->dst_port << 8 | flow->protocol;
 }
 
 // Asks as the kernel would for a packet with this header, and returns a BPF_FIB_LKUP_RET code. Sizes are

@@ -21,6 +21,21 @@ INLINE struct net_device *frame_device(frame_t *frame) {
   return kernel_read(skb, dev);
 }
 
+enum { ROUTE_FLAG_BITS = 1, METRICS_FLAG_BITS = 3, MTU_METRIC_OFFSET = 4 };
+
+// Of a leaving frame: its device's, or less if its route has one.
+INLINE __u32 egress_mtu(frame_t *frame) {
+  struct net_device *device = frame_device(frame);
+  __u32 mtu = kernel_read(device, mtu), own = 0;
+  if (!has_feature(FEATURE_ROUTE_MTUS) || frame->len <= IPV6_MIN_MTU - sizeof(struct marked_headers))
+    return mtu;
+  struct sk_buff *skb = (void *)frame;
+  struct dst_entry *route = (void *)(kernel_read(skb, _skb_refdst) & ~ROUTE_FLAG_BITS);
+  __u64 metrics = route ? kernel_read(route, _metrics) & ~METRICS_FLAG_BITS : 0;
+  if (metrics) bpf_probe_read_kernel(&own, sizeof(own), (void *)metrics + MTU_METRIC_OFFSET);
+  return own && own < mtu ? own : mtu;
+}
+
 // Null if the bytes are not all in the linear part.
 INLINE const void *frame_peek(frame_t *frame, __u64 offset, __u32 length) {
   const void *start = (void *)(long)frame->data + offset;

@@ -31,10 +31,15 @@ struct fib6_nh {
   } nh_common;
 };
 
+struct nexthop {
+  bool is_group;
+};
+
 struct fib6_info {
   struct rt6key fib6_dst;
   __u8 fib6_type;
-  void *nh;
+  unsigned int fib6_nsiblings;
+  struct nexthop *nh;
   struct fib6_nh fib6_nh[0];
 };
 
@@ -64,6 +69,8 @@ struct netns_ipv6 {
   struct netns_sysctl_ipv6 sysctl;
   struct fib6_table *fib6_main_tbl;
   struct fib6_table *fib6_local_tbl;
+  bool fib6_has_custom_rules;
+  unsigned int fib6_rules_require_fldissect;
 };
 
 struct netns_xfrm {
@@ -172,6 +179,10 @@ struct skb_shared_info {
   unsigned int gso_type;
 };
 
+struct dst_entry {
+  unsigned long _metrics;
+};
+
 struct sk_buff {
   struct net_device *dev;
   char cb[48];
@@ -180,6 +191,7 @@ struct sk_buff {
   __u8 pkt_type : 3;
   __u8 encapsulation : 1;
   int skb_iif;
+  __be16 inner_protocol;
   __be16 protocol;
   __u16 network_header;
   unsigned int tail;

@@ -18,7 +18,6 @@
 struct arrival {
   __u64 fingerprint;
   __u64 time;
-  __u64 tunnel_ingress;  // 0 unless it was unwrapped
 };
 
 struct queue_sum {
@@ -39,8 +38,102 @@ struct cpu_memory {
   struct arrival arrivals[ARRIVAL_SLOTS];
   __u64 neighbours_checked[NEIGHBOUR_SLOTS];
   __u32 routes_checked[ROUTE_SLOTS];
+  __u32 paths_counted[ROUTE_SLOTS];
   struct queue_sum queue_sums[QUEUE_SUM_SLOTS];
 };
+
+enum { FOLLOW_SETS = 2048, FOLLOW_WAYS = 4 };
+
+// follow.h has the tags' meaning. These three maps last, so that no packet loses its mark in an upgrade.
+struct follow_set {
+  __u64 tags[FOLLOW_WAYS];
+  __u32 begun[FOLLOW_WAYS];  // in sweeps
+  __u32 unused[4];
+};
+
+struct followed {
+  struct flow_key flow;
+  struct dex dex;
+  struct dex_header header;
+  __u64 time;
+  __u32 flags;
+  __u32 length;
+  __u32 ingress;
+  __u32 egress;
+  __be32 label;
+  __u32 second_word;
+  __be16 payload_length;  // without the mark
+  __u16 segments;
+  __u8 hop_limit;
+  __u8 header_length;  // 0 if the mark cannot be put back
+  __u8 unused[10];
+};
+
+struct follow_clock {
+  __u32 running;
+  __u32 sweeps;
+};
+
+// A marked TCP flow, for resend.h.
+struct watch {
+  __u64 last_seen;
+  __u64 trial_began;
+  __u32 sent;
+  __u32 acknowledged;
+  __u32 trial;  // the sequence number or acknowledgement that is on trial, or that failed
+  __be16 window;
+  __u8 phase;
+  __u8 strikes;
+  __u8 progress;  // packets since the phase began
+  __u8 is_wary;
+  __u8 unused[6];
+};
+
+struct doubt_key {
+  struct address dst;
+  __u32 port;
+  __u32 protocol;
+};
+
+struct doubt {
+  __u64 expires;
+  __u64 first_spared;
+  struct address reporter;
+  __u32 spared;
+  __u16 error;
+  __u16 acquitted;
+};
+
+// With the hop limit, since fragments that come round again need a decision of their own.
+struct datagram_key {
+  struct address src;
+  struct address dst;
+  __be32 id;
+  __u32 hop_limit;
+};
+
+struct datagram {
+  __u64 expires;
+  __u32 generation;
+  __u32 route;
+};
+
+struct tunnelled {
+  __u32 print;
+  __u16 time;
+  __u8 hop_limit;
+  __u8 ingress;
+};
+
+struct detour {
+  __u64 until;
+  __u64 last;
+  __u32 tag;     // 0 if the slot is free
+  __s32 inside;  // packets that the kernel has not sent yet
+};
+
+enum { HANDSHAKE_TALLIES = 4096, MAX_DOUBTS = 1024, MAX_DATAGRAMS = 8192 };
+enum { TUNNELLED_SLOTS = 32768, DETOUR_SLOTS = 8192 };
 
 MAP(generation, ARRAY, 1, __u32, __u32, 0);
 MAP(configs, ARRAY, 2, __u32, struct config, 0);
@@ -51,6 +144,15 @@ MAP(flows, LRU_HASH, MAX_FLOWS, struct flow_key, struct flow, 0);
 MAP(path_mtus, LRU_HASH, MAX_PATH_MTUS, struct address, struct path_mtu, 0);
 MAP(suspensions, LRU_HASH, MAX_SUSPENSIONS, struct suspension_key, struct suspension, 0);
 MAP(horizons, ARRAY, 1, __u32, struct horizons, 0);
+MAP(follow_sets, ARRAY, FOLLOW_SETS, __u32, struct follow_set, 0);
+MAP(followed, ARRAY, FOLLOW_SETS *FOLLOW_WAYS, __u32, struct followed, 0);
+MAP(follow_clock, ARRAY, 1, __u32, struct follow_clock, 0);
+MAP(watches, LRU_HASH, MAX_FLOWS, __u64, struct watch, 0);
+MAP(handshake_tallies, ARRAY, HANDSHAKE_TALLIES, __u32, __u32, 0);
+MAP(doubts, LRU_HASH, MAX_DOUBTS, struct doubt_key, struct doubt, 0);
+MAP(datagrams, LRU_HASH, MAX_DATAGRAMS, struct datagram_key, struct datagram, 0);
+MAP(tunnelled, ARRAY, TUNNELLED_SLOTS, __u32, struct tunnelled, 0);
+MAP(detours, ARRAY, DETOUR_SLOTS, __u32, struct detour, 0);
 MAP(cpu_states, PERCPU_ARRAY, 1, __u32, struct cpu_state, 0);
 MAP(cpu_memories, PERCPU_ARRAY, 1, __u32, struct cpu_memory, 0);
 MAP(works, PERCPU_ARRAY, WORK_SLOTS, __u32, struct work, 0);

@@ -6,6 +6,7 @@
 
 #include "arrival.h"
 #include "flow.h"
+#include "loop.h"
 #include "path_mtu.h"
 #include "segments.h"
 #include "strip.h"
@@ -25,11 +26,18 @@ INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work);
 // Whether the kernel can cut the packet's segments shorter.
 INLINE bool can_resegment(frame_t *frame);
 
+// Whether this hook would rather leave to the kernel a TCP segment that has no room.
+INLINE bool leaves_to_kernel(const struct route *route);
+
 enum { MIN_SEGMENT_SIZE = 256 };
 
 INLINE enum mark_result skip(enum counter reason) {
   count(reason);
   return UNMARKED;
+}
+
+INLINE bool is_tunnelling(const struct route *route, const struct packet *packet) {
+  return route->mode == MODE_ENCAP || (route->mode == MODE_AUTO && packet->ingress);
 }
 
 INLINE bool headers_allow(const struct packet *packet, bool tunnel) {
@@ -46,6 +54,12 @@ INLINE bool headers_allow(const struct packet *packet, bool tunnel) {
 INLINE bool is_for_neighbour(const struct packet *packet, const struct route *route) {
   return !packet->ingress && (packet->ip.hop_limit == 1 || packet->ip.hop_limit == 255) &&
          !same_address(&packet->ip.dst, &route->tunnel_dst);
+}
+
+// A datagram goes into a tunnel only if any of its fragments would fit, and none is longer than this.
+INLINE __u32 longest_fragment(frame_t *frame, const struct work *work) {
+  __u32 inward = work->packet.ingress ? device_mtu(frame, work->packet.ingress) : 0;
+  return inward && inward < work->hop.mtu ? inward : work->hop.mtu;
 }
 
 INLINE void build_option(struct ioam_option *option, const struct route *route, const struct dex *dex) {
@@ -92,18 +106,26 @@ SUBPROGRAM int append_option(frame_t *frame, const struct packet *packet,
   return length && frame_store(frame, start + theirs, &headers->header.option, length);
 }
 
-// `work->hop` comes with the packet's own next hop, and leaves with the tunnel's if it got one.
+// MARKED if the packet can go into the tunnel, by `work->marked_hop`.
+INLINE enum mark_result prepare_tunnel(frame_t *frame, struct work *work, const struct route *route) {
+  struct packet *packet = &work->packet;
+  if (packet->flags & FROM_TUNNEL) return skip(SKIPPED_ALREADY_MARKED);
+  if (is_for_neighbour(packet, route)) return skip(SKIPPED_CONTROL);
+  take_print(frame, packet);
+  if (has_come_back(packet, route)) return skip(SKIPPED_LOOP);
+  build_outer_header(&work->headers.ip, packet, route);
+  enum mark_result routed = route_tunnel(frame, work);
+  return routed == MARKED && work->marked_hop.ifindex == packet->ingress ? skip(SKIPPED_LOOP) : routed;
+}
+
 SUBPROGRAM int mark(frame_t *frame, struct work *work, __u32 route_key) {
   const struct route *route = entry(&routes, route_key);
   if (!work || !route) return UNMARKED;
   struct packet *packet = &work->packet;
-  bool tunnel = route->mode == MODE_ENCAP || (route->mode == MODE_AUTO && packet->ingress);
+  bool tunnel = is_tunnelling(route, packet);
   if (packet->flags & (MALFORMED | BAD_OPTION)) return skip(SKIPPED_MALFORMED);
   if (!headers_allow(packet, tunnel)) return skip(SKIPPED_HEADERS);
   if (packet->link_length > ETHERNET_LENGTH) return skip(SKIPPED_VLAN);
-  // Two routers that each tunnel to the other would hand such a packet back and forth.
-  if (tunnel && packet->ingress && came_from_tunnel(packet)) return skip(SKIPPED_ALREADY_MARKED);
-  if (tunnel && is_for_neighbour(packet, route)) return skip(SKIPPED_CONTROL);
   __u32 longest = measure_segments(frame, packet);
   if (!longest) return skip(SKIPPED_OFFLOAD);
 
@@ -111,10 +133,10 @@ SUBPROGRAM int mark(frame_t *frame, struct work *work, __u32 route_key) {
   struct next_hop *way = &work->marked_hop;
   *way = work->hop;
   __u32 added = added_length(route->ext_flags, !tunnel && packet->hop_by_hop_length), how = 0;
+  time_departure(packet, route->trace_type);
   if (tunnel) {
-    build_outer_header(&headers->ip, packet, route);
-    enum mark_result routed = route_tunnel(frame, work);
-    if (routed != MARKED) return routed;
+    enum mark_result prepared = prepare_tunnel(frame, work, route);
+    if (prepared != MARKED) return prepared;
     how = RESIZE_TUNNEL;
   } else {
     headers->ip = packet->ip;
@@ -122,21 +144,19 @@ SUBPROGRAM int mark(frame_t *frame, struct work *work, __u32 route_key) {
   add_to_payload(&headers->ip, added);
   if (tunnel) added += IPV6_LENGTH;
 
-  time_departure(packet, route->trace_type);
   __u32 mtu = path_mtu(&headers->ip.dst, way->mtu, packet->time), segment_size = frame_segment_size(frame);
   if (total_length(&packet->ip) + added > IPV6_LENGTH + MAX_PAYLOAD) return skip(SKIPPED_NO_ROOM);
   if (unlikely(longest + added > mtu)) {
     if (packet->flow.protocol != TCP || longest > mtu) return skip(SKIPPED_NO_ROOM);
-#ifndef HAS_QDISCS
-    // GRO will join such segments, and the egress hook can cut them shorter. A sample would only fall behind
-    // its flow.
-    if (route->sample_k == route->sample_n) return LEFT_TO_KERNEL;
-#endif
+    if (leaves_to_kernel(route)) return LEFT_TO_KERNEL;
     if (segment_size < MIN_SEGMENT_SIZE || !can_resegment(frame)) return skip(SKIPPED_NO_ROOM);
     how |= RESIZE_SMALLER_SEGMENTS;
     packet->segments =
         segments_of(total_length(&packet->ip), repeated_length(frame, packet), segment_size - added);
   }
+
+  if (unlikely(tunnel && packet->flags & FRAGMENTED) && longest_fragment(frame, work) + added > mtu)
+    return skip(SKIPPED_FRAGMENT);
 
   struct flow *flow = route->ext_flags ? find_flow(packet, route) : NULL;
   if (route->ext_flags && !flow) return skip(SKIPPED_FLOW_TABLE);
@@ -152,6 +172,7 @@ SUBPROGRAM int mark(frame_t *frame, struct work *work, __u32 route_key) {
     append_option(frame, packet, headers);
   }
 
+  if (tunnel) remember_tunnelled(packet);
   work->hop = *way;
   packet->egress = way->ifindex;
   packet->hop_limit = headers->ip.hop_limit;

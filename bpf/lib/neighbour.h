@@ -5,6 +5,7 @@
 // everything. So each next hop is looked at once a tick, and a stale one gets a packet by way of the kernel.
 #pragma once
 
+#include "batch.h"
 #include "kernel.h"
 #include "maps.h"
 #include "packet.h"
@@ -48,14 +49,14 @@ SUBPROGRAM int is_stale(frame_t *frame, const struct next_hop *hop) {
   return true;
 }
 
+// Only between batches, when no redirected frame waits that the packet could overtake.
 INLINE bool needs_probe(frame_t *frame, const struct next_hop *hop) {
   struct cpu_memory *memory = entry(&cpu_memories, 0);
   if (!memory) return false;
-  __u64 hash = (hop->via.high + hop->via.low + hop->ifindex) * 0x9e3779b97f4a7c15;
-  hash = (hash ^ hash >> 32) * 0x9e3779b97f4a7c15;
-  __u64 *checked = &memory->neighbours_checked[hash / (-1ull / NEIGHBOUR_SLOTS + 1)],
+  __u64 hash = mix(hop->via.high + hop->via.low + hop->ifindex);
+  __u64 *checked = &memory->neighbours_checked[slot_among(hash, NEIGHBOUR_SLOTS)],
         stamp = hash + bpf_jiffies64();
-  if (likely(*checked == stamp)) return false;
+  if (likely(*checked == stamp) || !begins_batch()) return false;
   *checked = stamp;
   return is_stale(frame, hop);
 }

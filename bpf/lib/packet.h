@@ -29,8 +29,9 @@ enum option_type {
   OPTION_PAD1 = 0x00,
   OPTION_PADN = 0x01,
   OPTION_ENCAP_LIMIT = 0x04,
+  OPTION_IOAM = 0x11,
   OPTION_EXPERIMENT = 0x1e,    // RFC 4727; skipped by whoever does not know it
-  OPTION_IOAM_MUTABLE = 0x31,  // and 0x11, without the bit for "may change"
+  OPTION_IOAM_MUTABLE = 0x31,  // with the bit for "may change"
 };
 
 enum { IOAM_PREALLOCATED_TRACE = 0, IOAM_DEX = 4 };
@@ -44,7 +45,7 @@ enum trace_bit {
 };
 
 enum ecn { NOT_ECT, ECT_1, ECT_0, CONGESTED };
-enum { ECN_SHIFT = 20 };
+enum { ECN_SHIFT = 20, LABEL_MASK = 0xfffff };
 
 struct ipv6_header {
   __be32 flow_info;  // version, traffic class, flow label
@@ -88,6 +89,13 @@ struct transport {
   __be32 second_word;
 };
 
+struct icmp_header {
+  __u8 type;
+  __u8 code;
+  __u16 checksum;
+  __be32 value;  // an MTU, or a pointer into the quote
+};
+
 enum packet_flag {
   HAS_IOAM = 1 << 0,     // of any type, in any options header
   CARRIES_DEX = 1 << 1,  // likewise, and perhaps cut short
@@ -106,10 +114,8 @@ enum packet_flag {
   MALFORMED = 1 << 14,
   BAD_OPTION = 1 << 15,  // an IOAM option is shorter than it says
   HIDES_HEADERS = 1 << 16,
-  UNREPORTED = 1 << 17,  // the event of its unwrapping is still due
-  KNOWN_LOCAL = 1 << 18,
-  KNOWN_REMOTE = 1 << 19,
-  FROM_TUNNEL = 1 << 20,  // unwrapped here
+  UNREPORTED = 1 << 17,   // XDP has unwrapped it, and the event is still due
+  FROM_TUNNEL = 1 << 18,  // unwrapped here
 };
 
 struct dex {
@@ -118,6 +124,9 @@ struct dex {
   __u32 sequence;
   __u32 namespace_id;
 };
+
+// A probe of a tunnel's end asks for no data in this namespace.
+enum { PROBE_NAMESPACE = 0xffff };
 
 // Offsets count from the start of the frame.
 struct packet {
@@ -132,9 +141,12 @@ struct packet {
   __u16 hop_by_hop_length;
   __u16 inner_offset;
   __u16 trace_offset;
+  __be32 fragment_id;
+  __be16 fragment;  // its offset and flags
 
   // What this node has to say of it.
   __u64 time;
+  __u64 print;  // by which it is known if it comes back from a tunnel
   __u32 transit_delay;
   __u32 ingress;
   __u32 egress;
@@ -142,7 +154,7 @@ struct packet {
   __u16 segments;
   __u8 hop_limit;
   __u8 role;
-  __u32 longest;  // segment, of a marked packet that the kernel may go on to forward
+  __u32 longest;  // segment, of a packet that arrives with IOAM
 };
 
 // Where a packet goes from here.
@@ -172,9 +184,28 @@ struct way {
 
 enum { WAY_OF_PACKET, WAY_OF_TUNNEL };
 
+// A TCP segment, or an aggregate of them.
+struct segment {
+  __u64 flow;
+  __u64 time;
+  __u32 start;
+  __u32 length;  // in sequence numbers
+  __u32 acknowledged;
+  __be16 window;
+  __u8 header_length;
+  __u8 flags;
+  __u32 is_new;      // it was read, and is not sent again
+  __u32 is_watched;  // its flow was marked before
+};
+
 // All that a hook works on. It is too much for the stack, so work.h lends it out.
 struct work {
   struct packet packet;
+  struct packet other;  // the packet as it arrived, or the one that it quotes
+  struct icmp_header error;
+  struct segment segment;
+  __u64 buffer;
+  __u64 sum;
   struct next_hop hop;
   struct next_hop marked_hop;
   struct marked_headers headers;
@@ -182,6 +213,8 @@ struct work {
   struct address tunnel_end;
   __u64 tunnel_end_is_local;
   __u32 narrowest_so_far;
+  __u32 queue_depth;
+  __u32 tunnel_waits;  // for its next hop
   __u32 taken;
 };
 
@@ -214,6 +247,21 @@ INLINE enum ecn ecn_of(const struct ipv6_header *ip) {
   return bpf_ntohl(ip->flow_info) >> ECN_SHIFT & 3;
 }
 
+INLINE __be32 label_of(const struct ipv6_header *ip) {
+  return ip->flow_info & bpf_htonl(LABEL_MASK);
+}
+
+INLINE bool is_probe(const struct dex *dex) {
+  return !dex->trace_type && dex->namespace_id == PROBE_NAMESPACE;
+}
+
+INLINE __u16 fold_checksum(__u64 sum) {
+  sum = (sum & 0xffffffff) + (sum >> 32);
+  sum = (sum & 0xffff) + (sum >> 16);
+  sum = (sum & 0xffff) + (sum >> 16);
+  return sum + (sum >> 16);
+}
+
 INLINE __u32 total_length(const struct ipv6_header *ip) {
   return IPV6_LENGTH + bpf_ntohs(ip->payload_length);
 }
@@ -229,6 +277,10 @@ INLINE __u32 dex_header_length(__u8 ext_flags) {
 // What marking adds: a header of our own, or the option padded to a block at the end of the sender's header.
 INLINE __u32 added_length(__u8 ext_flags, bool appended) {
   return appended && ext_flags != (EXT_FLOW_ID | EXT_SEQUENCE) ? 16 : dex_header_length(ext_flags);
+}
+
+INLINE __u64 address_hash(const struct address *address) {
+  return mix(mix(address->high) + address->low);
 }
 
 INLINE __u64 flow_hash(const struct flow_key *flow) {

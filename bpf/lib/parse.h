@@ -115,6 +115,8 @@ INLINE int walk_header(frame_t *frame, struct packet *packet, struct walk *walk)
   if (type == ROUTING && header.segments_left && outer) packet->flags |= SOURCE_ROUTED;
   if (type != FRAGMENT) return LOOP_ON;
   if (header.fragment & bpf_htons(0xfff9)) packet->flags |= FRAGMENTED;
+  packet->fragment = header.fragment;
+  frame_load(frame, walk->header_end - 4, &packet->fragment_id, sizeof(packet->fragment_id));
   if (!is_later_fragment(&header)) return LOOP_ON;
   packet->flags |= LATER_FRAGMENT;
   return LOOP_END;
@@ -197,6 +199,11 @@ SUBPROGRAM int parse_any(frame_t *frame, struct packet *packet) {
 
 INLINE __u8 icmp_type(const struct packet *packet) {
   return packet->second_word & 0xff;
+}
+
+INLINE bool is_error(const struct packet *packet) {
+  return packet->flow.protocol == ICMPV6 && !(packet->flags & (FRAGMENTED | TUNNELLED | MALFORMED)) &&
+         icmp_type(packet) >= 1 && icmp_type(packet) <= 4;
 }
 
 // The header's length if it is exactly what we add, and otherwise 0.

@@ -44,9 +44,9 @@ INLINE bool has_ipsec_policies(frame_t *frame) {
          kernel_read(net, xfrm.policy_default[POLICY_FORWARD]) == POLICY_BLOCK;
 }
 
-INLINE bool can_redirect(frame_t *frame, const struct interface *out, const struct next_hop *hop) {
+INLINE bool can_redirect(frame_t *frame, const struct interface *out) {
   return out->flags & INTERFACE_FORWARDS && takes_redirects(frame, out->ifindex, out->flags) &&
-         !has_ipsec_policies(frame) && !needs_probe(frame, hop);
+         !has_ipsec_policies(frame);
 }
 
 // The checksum that such a tunnel leaves unfinished is that of the packet inside.
@@ -56,9 +56,34 @@ INLINE bool is_udp_tunnel(const struct flow_key *flow) {
          (port == VXLAN_PORT || port == VXLAN_GPE_PORT || port == LINUX_VXLAN_PORT || port == GENEVE_PORT);
 }
 
+struct summed {
+  frame_t *frame;
+  __u32 start;
+  __u32 end;
+  __u64 *sum;
+};
+
+static long add_word(__u32 index, struct summed *summed) {
+  __u32 word = 0;
+  load_available(summed->frame, summed->start + index * sizeof(word), summed->end, &word, sizeof(word));
+  *summed->sum += word;
+  return LOOP_ON;
+}
+
+// `work->sum` comes with that of the pseudo-header.
+SUBPROGRAM int has_right_checksum(frame_t *frame, struct work *work) {
+  if (!work) return false;
+  const struct packet *packet = &work->packet;
+  struct summed summed = {frame, packet->transport_offset, packet->link_length + total_length(&packet->ip),
+                          &work->sum};
+  bpf_loop((summed.end - summed.start + 3) / 4, add_word, &summed, 0);
+  return fold_checksum(work->sum) == 0xffff;
+}
+
 // A sender on this machine may leave the checksum to the last device, with the sum of the pseudo-header in
-// its place. Only the kernel's buffer remembers that. One finished packet in 65,536 looks the same.
-INLINE bool has_unfinished_checksum(frame_t *frame, const struct packet *packet) {
+// its place. Only the kernel's buffer remembers that. One finished packet in 65,536 looks the same at first.
+INLINE bool has_unfinished_checksum(frame_t *frame, struct work *work) {
+  const struct packet *packet = &work->packet;
   const struct flow_key *flow = &packet->flow;
   if (!is_tcp_or_udp(flow->protocol)) return flow->protocol != ICMPV6;
   if (packet->transport_offset > 0xff - TCP_CHECKSUM || is_udp_tunnel(flow)) return true;
@@ -69,7 +94,10 @@ INLINE bool has_unfinished_checksum(frame_t *frame, const struct packet *packet)
               bpf_htons(packet->link_length + total_length(&packet->ip) - packet->transport_offset);
 #pragma unroll
   for (int index = 0; index < 8; index++) sum += words[index];
-  return !checksum || *checksum == fold_checksum(sum);
+  if (!checksum) return true;
+  if (likely(*checksum != fold_checksum(sum))) return false;
+  work->sum = sum;
+  return !has_right_checksum(frame, work);
 }
 
 // The frames of a bridge port or a bond member are not its own to route. Nor are those of a VLAN, which
@@ -93,15 +121,21 @@ INLINE bool is_for_router(frame_t *frame) {
   return mac && mac[0] == first && (__u16)mac[1] == (__u16)second;
 }
 
-INLINE bool is_forwardable(frame_t *frame, const struct interface *in, const struct packet *packet) {
+// Whether the packet is one to route onward at all.
+INLINE bool is_routable(frame_t *frame, const struct packet *packet) {
   if (packet->link_length != ETHERNET_LENGTH || packet->ip.hop_limit <= 1) return false;
-  if (packet->flags & (MALFORMED | JUMBO | BAD_OPTION)) return false;
-  // Router Alert, traces and any other Hop-by-Hop option are the kernel's to act on.
-  if (packet->hop_by_hop_length && !(packet->flags & ONLY_DEX)) return false;
-  // Neither a frame in several buffers, nor one with bytes after the packet.
-  __u32 length = ETHERNET_LENGTH + total_length(&packet->ip), linear = linear_length(frame);
-  if (length != linear && !(length < linear && linear == MIN_FRAME_LENGTH)) return false;
+  if (packet->flags & (MALFORMED | JUMBO | BAD_OPTION) || is_error(packet)) return false;
   // bpf_fib_lookup refuses link-local and multicast addresses, but not these: ::, ::1 and IPv4 in IPv6.
-  if (!packet->ip.src.high || !packet->ip.dst.high) return false;
-  return is_for_router(frame) && !(in->flags & INTERFACE_VIRTUAL && has_unfinished_checksum(frame, packet));
+  return packet->ip.src.high && packet->ip.dst.high && is_for_router(frame);
+}
+
+// Whether only the kernel can forward it, though XDP may forward others of its flow.
+INLINE bool needs_kernel(frame_t *frame, const struct interface *in, struct work *work) {
+  const struct packet *packet = &work->packet;
+  // Router Alert, traces and any other Hop-by-Hop option are the kernel's to act on.
+  if (packet->hop_by_hop_length && !(packet->flags & ONLY_DEX)) return true;
+  // A frame in several buffers, or one with bytes after the packet.
+  __u32 length = ETHERNET_LENGTH + total_length(&packet->ip), linear = linear_length(frame);
+  if (length != linear && !(length < linear && linear == MIN_FRAME_LENGTH)) return true;
+  return in->flags & INTERFACE_VIRTUAL && has_unfinished_checksum(frame, work);
 }

@@ -5,6 +5,7 @@
 #include "parse.h"
 
 #define NO_ROUTE 0xffffffffu
+#define UNDECIDED 0xfffffffeu
 
 enum { SEARCH_STEPS = 16, IPFIX_PORT = 4739, IPFIX_SECURE_PORT = 4740, IPFIX_VERSION = 10 };
 
@@ -44,9 +45,17 @@ SUBPROGRAM __u32 first_selecting(const struct packet *packet, __u32 key) {
   return NO_ROUTE;
 }
 
+INLINE __u32 first_route_to(const struct config *config, const struct address *dst) {
+  return first_route(bpf_be64_to_cpu(dst->high), bpf_be64_to_cpu(dst->low),
+                     (config->generation & 1) * MAX_RANGES, config->range_count);
+}
+
+INLINE bool has_route(const struct config *config, const struct address *dst) {
+  return config->range_count && first_route_to(config, dst) != NO_ROUTE;
+}
+
 INLINE __u32 find_route(const struct config *config, const struct packet *packet) {
-  __u32 key = first_route(bpf_be64_to_cpu(packet->ip.dst.high), bpf_be64_to_cpu(packet->ip.dst.low),
-                          (config->generation & 1) * MAX_RANGES, config->range_count);
+  __u32 key = first_route_to(config, &packet->ip.dst);
   const struct route *route = entry(&routes, key);
   return route && route->flags & ROUTE_HAS_SELECTORS ? first_selecting(packet, key) : key;
 }
@@ -95,25 +104,25 @@ INLINE bool is_export(frame_t *frame, const struct config *config, const struct 
          (flow->protocol == UDP && looks_like_ipfix(frame, packet));
 }
 
-// One count for all CPUs, so that K of N is exact however the packets are spread.
-INLINE bool is_sampled(struct route *route) {
-  return route->sample_k == route->sample_n ||
-         __sync_fetch_and_add(&route->packets_seen, 1) % route->sample_n < route->sample_k;
+INLINE bool is_sampled(struct route *route, const struct packet *packet) {
+  if (route->sample_k == route->sample_n) return true;
+  // One count for all CPUs, so that K of N is exact however the packets are spread.
+  if (route->sampling == SAMPLE_FIRST)
+    return __sync_fetch_and_add(&route->packets_seen, 1) % route->sample_n < route->sample_k;
+  __u64 draw = route->sampling == SAMPLE_FLOWS ? flow_hash(&packet->flow) >> 32 : bpf_get_prandom_u32();
+  return draw * route->sample_n >> 32 < route->sample_k;
 }
 
-// Whether a packet that has a route is to be marked. If not, the reason is counted.
-INLINE bool is_chosen(frame_t *frame, const struct config *config, const struct packet *packet,
-                      struct route *route) {
+// Whether a packet is of a kind that is never marked. If so, it is counted.
+INLINE bool is_exempt(frame_t *frame, const struct config *config, const struct packet *packet) {
   if (packet->flags & CARRIES_DEX) {
     count(SKIPPED_ALREADY_MARKED);
   } else if (is_control(packet)) {
     count(SKIPPED_CONTROL);
   } else if (is_export(frame, config, packet)) {
     count(SKIPPED_EXPORT);
-  } else if (!is_sampled(route)) {
-    count(SKIPPED_NOT_SAMPLED);
   } else {
-    return true;
+    return false;
   }
-  return false;
+  return true;
 }

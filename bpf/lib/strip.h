@@ -62,7 +62,7 @@ SUBPROGRAM int move_bytes(frame_t *frame, __u32 start, __u32 length, int distanc
   return move.failed;
 }
 
-// Removes `length` bytes, a multiple of 8, at `offset` in the extension headers.
+// Removes `length` bytes, a multiple of 8, at `offset` after the IPv6 header.
 INLINE bool cut(frame_t *frame, struct packet *packet, __u32 offset, __u32 length) {
   __u32 first = packet->link_length + IPV6_LENGTH, odd = (offset - first) % 8;
   __u64 rest = 0;
@@ -199,16 +199,21 @@ SUBPROGRAM int strip_any(frame_t *frame, struct packet *packet, __u32 scope) {
   return !strip->failed;
 }
 
+// For a Hop-by-Hop header that holds nothing else. False if the packet is as it was.
+INLINE bool remove_own_header(frame_t *frame, struct packet *packet, __u8 next_header) {
+  if (frame_resize(frame, packet, -packet->hop_by_hop_length, 0)) return false;
+  packet->ip.next_header = next_header;
+  add_to_payload(&packet->ip, -packet->hop_by_hop_length);
+  frame_write(frame, packet->link_length, &packet->ip, IPV6_LENGTH);
+  return true;
+}
+
 // False if IOAM remains. Of `packet`, only `ip` follows the change.
 INLINE bool strip(frame_t *frame, struct packet *packet, enum strip_scope scope) {
-  __u32 length = packet->hop_by_hop_length;
-  if (packet->flags & ONLY_DEX && frame_resize(frame, packet, -length, 0) == 0) {
-    packet->ip.next_header = packet->flags & TUNNELLED ? IPV6 : packet->flow.protocol;
-    add_to_payload(&packet->ip, -length);
-    if (frame_write(frame, packet->link_length, &packet->ip, IPV6_LENGTH)) return false;
-  } else if (!strip_any(frame, packet, scope)) {
+  __u8 next_header = packet->flags & TUNNELLED ? IPV6 : packet->flow.protocol;
+  if (!(packet->flags & ONLY_DEX && remove_own_header(frame, packet, next_header)) &&
+      !strip_any(frame, packet, scope))
     return false;
-  }
   count(PACKETS_STRIPPED);
   return true;
 }

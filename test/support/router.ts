@@ -32,8 +32,8 @@ const leaving = (side: Side) => hexBytes(`${macOf(side, 1)}${macOf(side, 2)}86dd
 export type Router = Awaited<ReturnType<typeof createRouter>>;
 
 export async function createRouter(hook: Hook, mtu = 1500) {
-  // A test run ends by freeing the packet, which would be reported as a drop.
-  process.env.IOAMCTL_WITHOUT += ',drop-reasons';
+  // Each test run has a buffer of its own, and ends by freeing it, which would be reported as a drop.
+  process.env.IOAMCTL_WITHOUT += ',drop-reasons,buffer-addresses';
   const sides = Object.keys(SIDES) as Side[];
   const lab = await Lab.create({
     hosts: sides,

@@ -20,7 +20,7 @@ const NEWER_RELEASE = 'use a newer ioamctl, which may know this kernel';
 
 /** For each feature, what the kernel would have to show, and what follows if it does not. */
 const WITHOUT: Record<
-  Exclude<DatapathFeature, 'softirq-lock'>,
+  Exclude<DatapathFeature, 'softirq-lock' | 'buffer-addresses'>,
   [hidden: string, so: string, fix?: string]
 > = {
   'queue-depth': ['its queues', 'events have no queue depth'],
@@ -38,6 +38,11 @@ const WITHOUT: Record<
   aggregates: ['the kind of an aggregate', 'UDP aggregates, and TCP aggregates without room, go unmarked'],
   'hash-policy': ['its multipath hash policy', "the cards' hashes are discarded under every policy"],
   'route-serials': ['when its routes change', 'every marked packet costs a look-up, which is slower'],
+  'multipath-routes': [
+    'which routes are multipath',
+    'all count as such, and xdp-forward leaves more to the kernel',
+  ],
+  'route-mtus': ["the MTU of a leaving packet's route", "marks must fit only the interface's"],
 };
 
 function checkFeatures(features: number): DoctorFinding[] {

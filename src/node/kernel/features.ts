@@ -6,7 +6,7 @@ import { addon } from './addon';
 const KERNEL_BTF = '/sys/kernel/btf/vmlinux';
 
 /** What not every kernel has. IOAMCTL_WITHOUT, a list between commas, makes ioamctl do without them. */
-export type Feature = 'tcx' | 'direct-reads' | 'drop-reasons' | 'softirq-lock';
+export type Feature = 'tcx' | 'direct-reads' | 'drop-reasons' | 'softirq-lock' | 'buffer-addresses';
 
 export function isAllowed(feature: Feature): boolean {
   return !process.env.IOAMCTL_WITHOUT?.split(',').includes(feature);

@@ -128,6 +128,9 @@ export const FEATURES = {
   'hash-policy': 0x040,
   'route-serials': 0x080,
   'softirq-lock': 0x100,
+  'multipath-routes': 0x200,
+  'route-mtus': 0x400,
+  'buffer-addresses': 0x800,
 } as const;
 
 export type DatapathFeature = keyof typeof FEATURES;

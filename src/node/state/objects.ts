@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { IoamError } from '../../protocol/error';
 import { addon, closing, type Descriptors, hasErrno, unless } from '../kernel/addon';
-import { btfPath, hasDirectReads, hasSoftirqLock } from '../kernel/features';
+import { btfPath, hasDirectReads, hasSoftirqLock, isAllowed } from '../kernel/features';
 import { FEATURES, word } from './layout';
 
 /** Reached through the package's root, so that it is the same wherever this file is compiled to. */
@@ -69,7 +69,11 @@ export async function probeFeatures(): Promise<number> {
   const { verdict } = closing(probe, () =>
     addon().testRun(probe, Buffer.alloc(PROBE.frameBytes), Buffer.alloc(PROBE.contextBytes), 1),
   );
-  return verdict | (hasSoftirqLock() ? FEATURES['softirq-lock'] : 0);
+  return (
+    verdict |
+    (hasSoftirqLock() ? FEATURES['softirq-lock'] : 0) |
+    (isAllowed('buffer-addresses') ? FEATURES['buffer-addresses'] : 0)
+  );
 }
 
 export type ObjectName = 'tc' | 'xdp' | 'drop';

@@ -21,6 +21,10 @@ const LASTING_MAPS = [
   'ledger',
   'suspensions',
   'horizons',
+  'follow_sets',
+  'followed',
+  'follow_clock',
+  'follow_timer',
 ];
 
 const LOOPBACK = 1;

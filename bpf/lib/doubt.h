@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Finds out whether a router rejected a packet for its mark. The error does not say: a firewall sends the
+// same for a port that it keeps closed. So like packets go unmarked, until they are rejected too or plainly
+// are not.
+#pragma once
+
+#include "suspension.h"
+
+#define DOUBT_LIFETIME (10 * SECOND)
+// Linux sends a host at least one error a second.
+#define ERROR_WAIT (3 * SECOND / 2)
+
+enum { SPARED_TO_CONVICT = 3 };
+
+INLINE struct doubt_key doubt_key_of(const struct flow_key *flow) {
+  return (struct doubt_key){.dst = flow->dst, .port = flow->dst_port, .protocol = flow->protocol};
+}
+
+INLINE bool may_be_in_doubt(void) {
+  struct horizons *ahead = entry(&horizons, 0);
+  return ahead && is_before_horizon(&ahead->doubts);
+}
+
+// For a marked packet that was rejected. False if unmarked ones are known to be rejected as well.
+SUBPROGRAM int raise_doubt(const struct flow_key *flow, const struct address *reporter, __u32 error) {
+  struct horizons *ahead = entry(&horizons, 0);
+  if (!flow || !reporter || !ahead) return false;
+  struct doubt_key key = doubt_key_of(flow);
+  struct doubt *known = bpf_map_lookup_elem(&doubts, &key);
+  __u64 now = bpf_ktime_get_coarse_ns();
+  if (known && now < known->expires) {
+    if (known->acquitted) {
+      known->expires = now + SUSPENSION_MEMORY;
+      return false;
+    }
+  } else {
+    struct doubt new = {.expires = now + DOUBT_LIFETIME, .reporter = *reporter, .error = error};
+    bpf_map_update_elem(&doubts, &key, &new, BPF_ANY);
+  }
+  raise_horizon(&ahead->doubts, now + DOUBT_LIFETIME);
+  return true;
+}
+
+// For an unmarked packet that was rejected.
+INLINE void acquit(const struct flow_key *flow) {
+  struct doubt_key key = doubt_key_of(flow);
+  struct doubt *doubt = bpf_map_lookup_elem(&doubts, &key);
+  if (!doubt) return;
+  doubt->acquitted = true;
+  doubt->expires = bpf_ktime_get_coarse_ns() + SUSPENSION_MEMORY;
+}
+
+// Whether the packet is to go unmarked, as a test.
+SUBPROGRAM int is_spared(const struct flow_key *flow) {
+  if (!flow) return false;
+  struct doubt_key key = doubt_key_of(flow);
+  struct doubt *doubt = bpf_map_lookup_elem(&doubts, &key);
+  __u64 now = bpf_ktime_get_coarse_ns();
+  if (!doubt || doubt->acquitted || now >= doubt->expires) return false;
+  if (!doubt->spared++) doubt->first_spared = now;
+  if (doubt->spared >= SPARED_TO_CONVICT && now - doubt->first_spared > ERROR_WAIT) {
+    suspend(&flow->dst, NULL, CAUSE_REJECTED, &doubt->reporter, doubt->error);
+    doubt->expires = 0;
+  }
+  return true;
+}

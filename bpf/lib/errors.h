@@ -1,0 +1,201 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Learns from the ICMPv6 errors that marked packets cause, and keeps the mark out of what their senders are
+// told.
+//
+// Anyone in the core can forge an error. All that it can bring about here is that packets go unmarked.
+#pragma once
+
+#include "doubt.h"
+#include "ingress.h"
+#include "loop.h"
+#include "path_mtu.h"
+#include "select.h"
+
+enum { UNREACHABLE = 1, TOO_BIG = 2, TIME_EXCEEDED = 3, PARAMETER_PROBLEM = 4 };
+enum { PROHIBITED = 1, PORT_UNREACHABLE = 4, SOURCE_REFUSED = 5, ROUTE_REJECTS = 6, HEADERS_TOO_LONG = 8 };
+enum { UNKNOWN_NEXT_HEADER = 1, NEXT_HEADER_OFFSET = 6, TCP_FLAGS_OFFSET = 13, SYN_FLAG = 2 };
+
+// Fills in `work->error`, and `work->other` with the packet that is quoted `skipped` bytes into the quote.
+SUBPROGRAM int read_error(frame_t *frame, struct work *work, __u32 skipped) {
+  if (!work) return false;
+  __u32 offset = work->packet.transport_offset;
+  if (offset > MAX_HEADER_LENGTH || frame_load(frame, offset, &work->error, sizeof(work->error)))
+    return false;
+  work->other = (struct packet){.link_length = offset + sizeof(work->error) + skipped};
+  return parse_any(frame, &work->other);
+}
+
+INLINE __u32 type_and_code(const struct icmp_header *error) {
+  return error->type | error->code << 8;
+}
+
+// A quote that is cut short is not read as far as the packet inside.
+INLINE bool quotes_tunnel(const struct packet *quote) {
+  return quote->flags & TUNNELLED || quote->flow.protocol == IPV6;
+}
+
+// The mark is the whole Hop-by-Hop header, or else a block at its end.
+INLINE __u32 mark_length(const struct packet *quote) {
+  return quote->flags & TUNNELLED ? quote->hop_by_hop_length : total_length(&quote->ip) - quote->length;
+}
+
+INLINE bool blames_header(const struct icmp_header *error, const struct packet *quote) {
+  if (error->type == UNREACHABLE) return error->code == HEADERS_TOO_LONG;
+  if (error->type != PARAMETER_PROBLEM) return false;
+  __u32 pointer = bpf_ntohl(error->value), end = IPV6_LENGTH + quote->hop_by_hop_length;
+  if (pointer == NEXT_HEADER_OFFSET) return mark_length(quote) == quote->hop_by_hop_length;
+  // The header's first byte names the user's protocol.
+  if (pointer == IPV6_LENGTH && error->code == UNKNOWN_NEXT_HEADER) return false;
+  return pointer < end && pointer >= end - mark_length(quote);
+}
+
+INLINE bool is_rejection(const struct work *work) {
+  __u8 code = work->error.code;
+  return work->error.type == UNREACHABLE && !same_address(&work->packet.ip.src, &work->other.ip.dst) &&
+         (code == PROHIBITED || code == PORT_UNREACHABLE || code == SOURCE_REFUSED || code == ROUTE_REJECTS);
+}
+
+INLINE bool quotes_syn(frame_t *frame, const struct packet *quote) {
+  __u8 flags = 0;
+  if (quote->flow.protocol == TCP) frame_load(frame, quote->transport_offset + TCP_FLAGS_OFFSET, &flags, 1);
+  return flags & SYN_FLAG;
+}
+
+INLINE __u32 sum_change(const void *old, __u32 old_length, const void *new, __u32 new_length, __u32 sum) {
+  return bpf_csum_diff((void *)old, old_length, (void *)new, new_length, sum);
+}
+
+// For a message that has lost `removed` bytes, and whose words have changed by `sum` altogether.
+INLINE __u16 mended_checksum(__u16 checksum, __u32 sum, __u32 removed) {
+  return ~fold_checksum((__u64)sum + (__u16)~checksum + (__u16)~bpf_htons(removed));
+}
+
+// The error and the fields of the quote that describe the mark.
+struct error_start {
+  struct icmp_header icmp;
+  __be32 flow_info;
+  __be16 payload_length;
+  __u8 next_header;
+  __u8 hop_limit;
+};
+
+INLINE void unmark_start(struct error_start *start, __u32 length, __u32 header_end, bool whole) {
+  __u32 value = bpf_ntohl(start->icmp.value);
+  start->payload_length = bpf_htons(bpf_ntohs(start->payload_length) - length);
+  if (start->icmp.type == PARAMETER_PROBLEM) {
+    if (value >= header_end)
+      value -= length;
+    else if (whole && value == IPV6_LENGTH)
+      value = NEXT_HEADER_OFFSET;
+  } else if (start->icmp.type != TOO_BIG && value >> 24 >= length / 8) {
+    // The quote's length, where extensions follow it (RFC 4884).
+    value -= length / 8 << 24;
+  }
+  start->icmp.value = bpf_htonl(value);
+}
+
+// Makes the error that `read_error` has read what the unmarked packet would have caused, or drops it if that
+// would have caused none.
+SUBPROGRAM int unmark_error(frame_t *frame, struct work *work) {
+  if (!work || !(work->other.flags & HAS_DEX)) return GO_ON;
+  struct packet *packet = &work->packet, *quote = &work->other;
+  __u32 length = mark_length(quote), header_end = IPV6_LENGTH + quote->hop_by_hop_length;
+  if (blames_header(&work->error, quote) ||
+      (work->error.type == TOO_BIG && total_length(&quote->ip) - length <= bpf_ntohl(work->error.value))) {
+    count(PACKETS_ERRORS_ABSORBED);
+    return DROP;
+  }
+
+  bool whole = length == quote->hop_by_hop_length;
+  __u32 mark = quote->link_length + header_end - length, header = quote->link_length + IPV6_LENGTH;
+  struct dex_header removed = {};
+  struct error_start old = {}, new;
+  if (length > sizeof(removed) ||
+      load_available(frame, mark, mark + length, &removed, sizeof(removed)) != length ||
+      !(whole || is_dex((void *)&removed)) ||
+      frame_load(frame, packet->transport_offset, &old, sizeof(old)) || !frame_can_cut(frame, packet, length))
+    return GO_ON;
+  new = old;
+  unmark_start(&new, length, header_end, whole);
+  if (whole) new.next_header = removed.next_header;
+  __u32 sum =
+      sum_change(&old, sizeof(old), &new, sizeof(new), sum_change(&removed, sizeof(removed), NULL, 0, 0));
+  if (!whole) {
+    __u8 units = (quote->hop_by_hop_length - length) / 8 - 1;
+    frame_store(frame, header + 1, &units, 1);
+    sum = fold_checksum((__u64)sum + (__u16)~bpf_htons(length / 8));
+  }
+  new.icmp.checksum = mended_checksum(old.icmp.checksum, sum, length);
+  frame_store(frame, packet->transport_offset, &new, sizeof(new));
+  if (cut(frame, packet, mark, length)) count(PACKETS_ERRORS_CLEANED);
+  return TO_KERNEL;
+}
+
+// Turns an error about our tunnel into one about the packet inside, for that packet's sender (RFC 2473, 8.2).
+SUBPROGRAM int relay_error(frame_t *frame, struct work *work, __u32 overhead) {
+  if (!work || work->packet.ip.next_header != ICMPV6) return 0;
+  struct packet *packet = &work->packet;
+  struct marked_headers *outer = &work->headers;
+  __u32 quote = packet->transport_offset + sizeof(work->error);
+  *outer = (struct marked_headers){};
+  if (load_available(frame, quote, quote + overhead, outer, sizeof(*outer)) != overhead ||
+      frame_resize(frame, packet, -overhead, 0))
+    return 0;
+  const struct address *sender = &work->other.ip.src;
+  __u32 sum = sum_change(outer, sizeof(*outer), NULL, 0, 0);
+  sum = sum_change(&packet->ip.src, sizeof(*sender), sender, sizeof(*sender), sum);
+  work->error.checksum = mended_checksum(work->error.checksum, sum, overhead);
+
+  packet->ip.src = packet->ip.dst;
+  packet->ip.dst = *sender;
+  add_to_payload(&packet->ip, -overhead);
+  frame_store(frame, packet->link_length, &packet->ip, IPV6_LENGTH);
+  return frame_store(frame, packet->transport_offset, &work->error, sizeof(work->error));
+}
+
+SUBPROGRAM int learn_of_tunnel(frame_t *frame, struct work *work) {
+  const struct config *config = active_config();
+  if (!work || !config || !config->range_count) return 0;
+  struct packet *packet = &work->packet, *quote = &work->other;
+  struct address end = quote->ip.dst;
+  __u32 overhead = IPV6_LENGTH + quote->hop_by_hop_length;
+  if (!same_address(&quote->ip.src, &packet->ip.dst)) return 0;
+  bool is_ours = is_local(frame, &packet->ip.dst), quotes_user = read_error(frame, work, overhead);
+  if (work->error.type != TOO_BIG) {
+    if (is_ours || (quotes_user && has_route(config, &quote->ip.dst)))
+      suspend(NULL, &end, CAUSE_TUNNEL_REFUSED, &packet->ip.src, type_and_code(&work->error));
+    return 0;
+  }
+  // Such packets now go unmarked, so only one that is too big by itself is its sender's concern.
+  if (!is_ours || !quotes_user || total_length(&quote->ip) <= bpf_ntohl(work->error.value)) return 0;
+  take_print(frame, quote);
+  quote->time = bpf_ktime_get_tai_ns();
+  return find_tunnelled(quote) && relay_error(frame, work, overhead);
+}
+
+// For an error that comes from the core.
+SUBPROGRAM int receive_error(frame_t *frame, struct work *work) {
+  const struct config *config = active_config();
+  if (!work || !config || !read_error(frame, work, 0)) return GO_ON;
+  const struct packet *packet = &work->packet, *quote = &work->other;
+  const struct icmp_header *error = &work->error;
+  if (!(quote->flags & HAS_DEX)) {
+    if (is_rejection(work) && may_be_in_doubt()) acquit(&quote->flow);
+    return GO_ON;
+  }
+  if (error->type == TOO_BIG) learn_path_mtu(&quote->ip.dst, bpf_ntohl(error->value));
+  if (quotes_tunnel(quote)) {
+    learn_of_tunnel(frame, work);
+    return TO_KERNEL;
+  }
+  if (!has_route(config, &quote->ip.dst)) return GO_ON;
+  if (blames_header(error, quote)) {
+    suspend(&quote->ip.dst, NULL, CAUSE_HEADER_REFUSED, &packet->ip.src, type_and_code(error));
+  } else if (is_rejection(work) && raise_doubt(&quote->flow, &packet->ip.src, type_and_code(error)) &&
+             quotes_syn(frame, quote)) {
+    // It would end the connection. The SYN comes again unmarked, and any error about that one is passed on.
+    count(PACKETS_ERRORS_ABSORBED);
+    return DROP;
+  }
+  return is_local(frame, &packet->ip.dst) ? unmark_error(frame, work) : GO_ON;
+}

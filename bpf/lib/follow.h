@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Knows a packet again after its mark has come off, wherever on this node it turns up.
+//
+// No field of the packet's buffer is both free and kept on the way. The buffer's address is, though, through
+// bridges, address translation and the wait for a neighbour, and on any CPU. So the mark is kept under it.
+#pragma once
+
+#include "maps.h"
+
+// The low bits of a tag. The others are the packet's identity, and a tag of 0 is a free place.
+enum follow_state {
+  HELD,  // by the program that is working on the record
+  DUE,
+  DUE_IF_NOT_DELIVERED,  // it is addressed to this node
+  REPORTED,              // and kept, in case it is dropped yet
+  FOLLOW_STATES,
+};
+
+// A record that is held, with the state that it had.
+enum { NOT_FOLLOWED = -1 };
+#define place_of(held) ((__u32)(held) / FOLLOW_STATES)
+#define state_of(held) ((enum follow_state)((__u64)(held) % FOLLOW_STATES))
+
+INLINE bool follows_any(void) {
+  const struct follow_clock *clock = entry(&follow_clock, 0);
+  return clock && clock->running;
+}
+
+// The verifier takes the difference of two pointers for a number, which may be hashed.
+INLINE __u64 buffer_identity(void *buffer) {
+  if (!has_feature(FEATURE_BUFFER_ADDRESSES)) return FOLLOW_STATES;
+  void *origin = entry(&follow_clock, 0);
+  if (!origin) return 0;
+  __u64 distance = (__u64)buffer;
+  asm volatile("%0 -= %1" : "+r"(distance) : "r"(origin));
+  return distance;
+}
+
+// Connection tracking joins fragments, and sends them on in other buffers under another ID.
+INLINE __u64 packet_identity(const struct packet *packet, __u64 buffer) {
+  if (!(packet->flags & FRAGMENTED)) return buffer;
+  __u64 shape =
+      (__u64)packet->fragment << 48 | (__u64)packet->ip.payload_length << 32 | label_of(&packet->ip);
+  return (mix(packet->ip.src.low + mix(packet->ip.dst.low + shape)) | FOLLOW_STATES) & -FOLLOW_STATES;
+}
+
+INLINE __u32 set_of(__u64 identity) {
+  return slot_among(identity, FOLLOW_SETS);
+}
+
+// A buffer is soon used again. This is what translating a packet leaves as it was.
+INLINE bool is_same_packet(const struct followed *known, const struct packet *packet) {
+  if (known->payload_length != packet->ip.payload_length || known->label != label_of(&packet->ip) ||
+      known->flow.protocol != packet->flow.protocol)
+    return false;
+  if (packet->flow.protocol == TCP) return known->second_word == packet->second_word;
+  return known->label || same_address(&known->flow.src, &packet->flow.src) ||
+         same_address(&known->flow.dst, &packet->flow.dst);
+}
+
+INLINE bool is_tagged(__u64 tag, __u64 identity) {
+  return (tag ^ identity) < FOLLOW_STATES;
+}
+
+INLINE bool has_record(__u64 identity) {
+  const struct follow_set *set = entry(&follow_sets, set_of(identity));
+  return set && (is_tagged(set->tags[0], identity) || is_tagged(set->tags[1], identity) ||
+                 is_tagged(set->tags[2], identity) || is_tagged(set->tags[3], identity));
+}
+
+// Fails if another CPU was quicker.
+INLINE bool hold(struct follow_set *set, __u32 way, __u64 tag, __u64 identity) {
+  return (!tag || state_of(tag) != HELD) &&
+         __sync_val_compare_and_swap(&set->tags[way % FOLLOW_WAYS], tag, identity) == tag;
+}
+
+INLINE void release(__u32 place, __u64 tag) {
+  struct follow_set *set = entry(&follow_sets, place / FOLLOW_WAYS);
+  barrier();
+  if (set) read_once(set->tags[place % FOLLOW_WAYS]) = tag;
+}
+
+// A fragment's identity is that of its like too, so its record could be taken for a later one's.
+INLINE void release_reported(__u32 place, __u64 identity, const struct followed *record) {
+  release(place, record->flags & FRAGMENTED ? 0 : identity | REPORTED);
+}
+
+// The packet's record, which the caller must release, or NOT_FOLLOWED.
+SUBPROGRAM int hold_followed(const struct packet *packet, __u64 identity) {
+  __u32 first = set_of(identity) * FOLLOW_WAYS;
+  struct follow_set *set = entry(&follow_sets, set_of(identity));
+  if (!packet || !set) return NOT_FOLLOWED;
+#pragma unroll
+  for (__u32 way = 0; way < FOLLOW_WAYS; way++) {
+    __u64 tag = read_once(set->tags[way]);
+    if (!is_tagged(tag, identity)) continue;
+    const struct followed *record = entry(&followed, first + way);
+    if (record && is_same_packet(record, packet) && hold(set, way, tag, identity))
+      return (first + way) * FOLLOW_STATES + state_of(tag);
+  }
+  return NOT_FOLLOWED;
+}
+
+// Makes `packet` what the events need of the packet as it arrived.
+INLINE void recall_followed(struct packet *packet, const struct followed *record) {
+  packet->flow = record->flow;
+  packet->dex = record->dex;
+  packet->flags = record->flags;
+  packet->length = record->length;
+  packet->time = record->time;
+  packet->transit_delay = UNAVAILABLE;
+  packet->ingress = record->ingress;
+  packet->egress = record->egress;
+  packet->reason = 0;
+  packet->segments = record->segments;
+  packet->hop_limit = record->hop_limit;
+  packet->role = ROLE_DECAP;
+}

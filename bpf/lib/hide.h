@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Keeps an inline mark out of the kernel's sight, wherever the mark could change what the kernel does.
+//
+// It comes off on arrival. The kernel then bridges, translates, hashes, filters and measures the user's own
+// packet. Only the egress hook knows where that goes, and it puts the mark back or ends the journey.
+#pragma once
+
+#include "follow_start.h"
+#include "mark.h"
+#include "multipath.h"
+
+// Only an edge strips what the sender's AH has signed, since the packet then fails that check.
+INLINE bool may_lose_mark(const struct packet *packet) {
+  return (packet->flags & (HAS_DEX | TUNNELLED | AUTHENTICATED)) == HAS_DEX;
+}
+
+// The length of the header if it holds nothing but the mark, and so can be put back as it was. Otherwise 0.
+INLINE __u32 copy_own_header(frame_t *frame, const struct packet *packet, struct dex_header *header) {
+  __u32 offset = packet->link_length + IPV6_LENGTH, length = packet->hop_by_hop_length;
+  const struct dex_header *direct = frame_peek(frame, (__u8)offset, sizeof(*header));
+  if (direct) {
+    *header = *direct;
+  } else if (!load_available(frame, offset, offset + length, header, sizeof(*header))) {
+    return 0;
+  }
+  return !(packet->flags & JUMBO) && own_header_length(header) == length ? length : 0;
+}
+
+// The routing table's guess, for a mark that may not fit or that cannot be put back.
+SUBPROGRAM int is_last_node(frame_t *frame, struct work *work) {
+  const struct config *config = active_config();
+  if (!work || !config) return false;
+  struct packet *packet = &work->packet;
+  struct next_hop *hop = &work->hop;
+  long result = look_up_route(frame, &packet->ip, transport_of(packet), packet->ingress, hop);
+  if (result == BPF_FIB_LKUP_RET_NO_NEIGH) hop->mtu = device_mtu(frame, hop->ifindex);
+  if (result != BPF_FIB_LKUP_RET_NO_NEIGH && result != BPF_FIB_LKUP_RET_SUCCESS) return config->has_edge;
+  if (result == BPF_FIB_LKUP_RET_SUCCESS) note_route_mtu(packet, hop->mtu);
+  const struct interface *out = find_interface(config, hop->ifindex);
+  if (out && out->flags & INTERFACE_EDGE) return true;
+  return packet->longest > path_mtu(&packet->ip.dst, hop->mtu, packet->time);
+}
+
+// False if the mark stays on.
+SUBPROGRAM int hide_mark(frame_t *frame, struct work *work, __u32 state) {
+  const struct config *config = active_config();
+  if (!work || !config) return false;
+  struct packet *packet = &work->packet;
+  bool large = !config->has_edge && packet->longest > IPV6_MIN_MTU;
+  bool narrow = large && may_not_fit(frame, config, work);
+  bool matters = config->has_edge || narrow || would_split_flow(frame, &packet->ip.dst);
+  if (likely(!matters) && !(large && is_route_mtu_unknown(packet))) return false;
+
+  struct dex_header *header = &work->headers.header;
+  __u32 length = copy_own_header(frame, packet, header);
+  if (!(matters && length) && !is_last_node(frame, work)) return false;
+  bool removed = length ? remove_own_header(frame, packet, header->next_header)
+                        : frame_can_cut(frame, packet, 0) && strip_any(frame, packet, STRIP_DEX);
+  if (removed) follow(frame, work, state, length);
+  return removed;
+}
+
+INLINE bool restore_mark(frame_t *frame, struct work *work, const struct followed *record) {
+  struct packet *packet = &work->packet;
+  __u32 length = record->header_length, longest = measure_segments(frame, packet);
+  if (packet->hop_by_hop_length || packet->link_length > ETHERNET_LENGTH) return false;
+  if (longest + length > path_mtu(&packet->ip.dst, egress_mtu(frame), record->time)) {
+    count(PACKETS_STRIPPED_TO_FIT);
+    return false;
+  }
+  if (frame_resize(frame, packet, length, 0)) return false;
+  work->headers.ip = packet->ip;
+  work->headers.header = record->header;
+  add_to_payload(&work->headers.ip, length);
+  write_new_header(frame, packet, &work->headers);
+
+  packet->ip = work->headers.ip;
+  packet->dex = record->dex;
+  packet->flags |= HAS_IOAM | CARRIES_DEX | HAS_DEX;
+  packet->hop_by_hop_length = length;
+  packet->transport_offset += length;
+  packet->time = record->time;
+  return true;
+}
+
+// If the leaving packet is followed, it gets its mark back, or else its last event.
+SUBPROGRAM int meet_followed(frame_t *frame, struct work *work, __u32 edge) {
+  const struct config *config = active_config();
+  if (!work || !config) return 0;
+  struct packet *packet = &work->packet, *arrived = &work->other;
+  __u64 identity = packet_identity(packet, work->buffer);
+  int held = hold_followed(packet, identity);
+  struct followed *record = held == NOT_FOLLOWED ? NULL : entry(&followed, place_of(held));
+  if (!record) return 0;
+  packet->flags |= record->flags & FROM_TUNNEL;
+  if (config->times_all_arrivals) packet->time = record->time;
+  // The device that routed it, unless that is only stacked on an attached one.
+  if (!find_interface(config, packet->ingress)) packet->ingress = record->ingress;
+  record->egress = packet->egress;
+
+  if (state_of(held) != REPORTED) {
+    if (!edge && record->header_length && restore_mark(frame, work, record)) {
+      release(place_of(held), 0);
+      return 0;
+    }
+    if (!(record->flags & FROM_TUNNEL)) record->hop_limit = packet->hop_limit;
+    recall_followed(arrived, record);
+    arrived->ingress = packet->ingress;
+    time_departure(arrived, arrived->dex.trace_type);
+    report_dex(frame, arrived);
+    // An edge counts the packet itself, if more IOAM is left to strip.
+    if (!edge || !(packet->flags & HAS_IOAM)) count_stripped(record->flags);
+  }
+  release_reported(place_of(held), identity, record);
+  return 0;
+}

@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Keeps TCP moving where marked packets are discarded, and tells that from ordinary loss. It needs only the
+// direction that is marked.
+//
+// What is sent again goes unmarked, so a connection always gets on. Beyond that, one marked segment at a time
+// is on trial. It fails if it must be sent again, and that is a strike if the unmarked packets after it get
+// through. Several strikes in a row suspend marking. At a loss of 5%, five in a row are one in three million.
+#pragma once
+
+#include "suspension.h"
+#include "tcp.h"
+
+enum { STRIKES = 5, STRIKES_ON_PROBATION = 3 };
+
+// Fewer would be sent in an outage too.
+enum { PACKETS_TO_RECOVER = 3, MOST_ACKS_UNHEARD = 32 };
+
+// A little less than the least retransmission timeout, and more than a usual one.
+#define SILENCE (SECOND * 15 / 100)
+#define TRIAL_LENGTH SECOND
+
+enum phase { NO_TRIAL, TRYING_SYN, TRYING_DATA, TRYING_ACK, SYN_FAILED, FAILED, EXCUSED };
+
+enum { MAX_SYN_LENGTH = 1 << 16, MAX_WINDOW = 1 << 30 };
+
+// A short connection has only its handshake to show, so those are tallied for each destination or tunnel.
+// A tally is part of the address's hash, with the strikes in its low byte.
+INLINE __u32 *tally_of(const struct work *work, const struct address *tunnel_end, __u32 *tag) {
+  const struct address *address = tunnel_end ?: &work->packet.ip.dst;
+  __u64 hash = address_hash(address) + !tunnel_end;
+  *tag = hash << 8 | 0x100;
+  return entry(&handshake_tallies, slot_among(hash, HANDSHAKE_TALLIES));
+}
+
+// A tunnel gets little credit before a handshake has passed it.
+INLINE __u32 handshake_strikes(const struct work *work, const struct address *tunnel_end) {
+  __u32 tag, *tally = tally_of(work, tunnel_end, &tag);
+  if (tally && (*tally & ~0xff) == tag) return *tally & 0xff;
+  return tunnel_end ? STRIKES - 1 : 0;
+}
+
+INLINE void set_handshake_strikes(const struct work *work, const struct address *tunnel_end, __u32 strikes) {
+  __u32 tag, *tally = tally_of(work, tunnel_end, &tag);
+  if (tally) *tally = tag | strikes;
+}
+
+INLINE void pass_trial(struct watch *watch) {
+  watch->phase = NO_TRIAL;
+  watch->strikes = 0;
+}
+
+INLINE void fail_trial(struct watch *watch, __u32 position) {
+  watch->phase = watch->phase == TRYING_SYN ? SYN_FAILED : FAILED;
+  watch->trial = position;
+  watch->progress = 0;
+}
+
+SUBPROGRAM int pass_handshake(const struct work *work, const struct address *tunnel_end) {
+  if (!work) return 0;
+  if (handshake_strikes(work, tunnel_end)) set_handshake_strikes(work, tunnel_end, 0);
+  if (tunnel_end) lift_for_handshakes(tunnel_end);
+  return 0;
+}
+
+SUBPROGRAM int strike(const struct work *work, struct watch *watch, const struct address *tunnel_end) {
+  if (!work || !watch) return 0;
+  bool of_handshake = watch->phase == SYN_FAILED;
+  if (of_handshake) {
+    // Handshakes that failed side by side, as in an outage, are one strike.
+    __u32 tallied = handshake_strikes(work, tunnel_end);
+    if (tallied < watch->strikes) watch->strikes = tallied;
+    if (tallied == watch->strikes && tallied < STRIKES) set_handshake_strikes(work, tunnel_end, tallied + 1);
+    watch->is_wary = tunnel_end != NULL;
+  }
+  if (++watch->strikes < STRIKES) return 0;
+  watch->strikes = STRIKES_ON_PROBATION;
+  if (of_handshake && tunnel_end) return suspend(NULL, tunnel_end, CAUSE_HANDSHAKES, NULL, 0);
+  return suspend(&work->packet.ip.dst, tunnel_end, CAUSE_RESENT, NULL, 0);
+}
+
+// After a silence, the sender starts again from the first byte that it has heard nothing of.
+INLINE void judge_resent(struct watch *watch, const struct segment *segment, bool silent) {
+  bool covers = watch->trial - segment->start < segment->length;
+  if (watch->phase == TRYING_SYN || watch->phase == TRYING_DATA) {
+    if (covers || (silent && is_before(segment->start, watch->trial))) {
+      fail_trial(watch, segment->start);
+    } else if (silent && segment->start + segment->length != watch->sent) {
+      pass_trial(watch);
+    }
+  } else if (watch->phase >= SYN_FAILED && covers && silent) {
+    watch->phase = EXCUSED;
+    watch->progress = 0;
+  }
+}
+
+// Whether this bare acknowledgement answers something that the peer has sent again.
+INLINE bool judge_ack(frame_t *frame, const struct work *work, struct watch *watch, __u64 silence) {
+  const struct segment *segment = &work->segment;
+  __u32 duplicate = 0;
+  bool tells = read_duplicate(frame, &work->packet, segment, &duplicate), silent = silence > SILENCE;
+  if (!tells && !(silent && segment->acknowledged == watch->acknowledged)) return false;
+  if (watch->phase == TRYING_DATA && silent) watch->phase = NO_TRIAL;
+  if (watch->phase != TRYING_ACK) return true;
+  // Without SACK it is a guess, which must leave out window updates and the answers to keep-alives.
+  bool unheard = tells ? is_before(duplicate, watch->trial)
+                       : segment->window && segment->window == watch->window && silence < TRIAL_LENGTH &&
+                             watch->progress <= MOST_ACKS_UNHEARD;
+  if (unheard) {
+    fail_trial(watch, segment->start - MAX_WINDOW);
+  } else if (tells && silent) {
+    pass_trial(watch);
+  }
+  return true;
+}
+
+// Whether the flow is still recovering.
+INLINE bool judge_progress(const struct work *work, struct watch *watch, const struct address *tunnel_end) {
+  if (watch->progress < 0xff) watch->progress++;
+  if (watch->phase >= SYN_FAILED) {
+    if (watch->progress < PACKETS_TO_RECOVER) return true;
+    if (watch->phase != EXCUSED) strike(work, watch, tunnel_end);
+    watch->phase = NO_TRIAL;
+    return true;
+  }
+  if (watch->phase == TRYING_SYN) {
+    pass_handshake(work, tunnel_end);
+    pass_trial(watch);
+  } else if (watch->phase != NO_TRIAL && work->segment.time - watch->trial_began > TRIAL_LENGTH) {
+    pass_trial(watch);
+  }
+  return false;
+}
+
+INLINE void advance(struct watch *watch, const struct segment *segment) {
+  if (segment->length) watch->sent = segment->start + segment->length;
+  watch->acknowledged = segment->acknowledged;
+  watch->window = segment->window;
+  watch->last_seen = segment->time;
+}
+
+// Fills in `work->segment`, and says whether it must go unmarked. `note_segment` must follow, unless the
+// packet is to come here again.
+SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struct address *tunnel_end) {
+  if (!work) return false;
+  struct segment *segment = &work->segment;
+  segment->is_watched = segment->is_new = false;
+  if (!read_segment(frame, &work->packet, segment)) return false;
+  segment->is_new = true;
+  segment->time = bpf_ktime_get_coarse_ns();
+  __u64 key = segment->flow = flow_hash(&work->packet.flow);
+  struct watch *watch = bpf_map_lookup_elem(&watches, &key);
+  if (!watch) return false;
+
+  __u64 silence = segment->time - watch->last_seen;
+  __u32 behind = watch->sent - segment->start;
+  if (segment->length && behind && behind <= (segment->flags & TCP_SYN ? MAX_SYN_LENGTH : MAX_WINDOW)) {
+    judge_resent(watch, segment, silence > SILENCE);
+    watch->last_seen = segment->time;
+    segment->is_new = false;
+    return true;
+  }
+  if (segment->flags & TCP_SYN) {
+    bpf_map_delete_elem(&watches, &key);
+    return false;
+  }
+  segment->is_watched = true;
+  if (!segment->length && watch->phase != TRYING_SYN && judge_ack(frame, work, watch, silence)) return true;
+  bool progresses =
+      (segment->length || segment->acknowledged != watch->acknowledged) && !(segment->flags & TCP_RST);
+  if (progresses ? judge_progress(work, watch, tunnel_end) : watch->phase >= SYN_FAILED) return true;
+  // The handshake may have failed at a firewall that tracks connections. That puts up with one hidden
+  // segment.
+  return watch->is_wary && watch->phase != NO_TRIAL && handshake_strikes(work, tunnel_end);
+}
+
+SUBPROGRAM int note_segment(const struct work *work, const struct address *tunnel_end, __u32 is_marked,
+                            __u32 standing) {
+  if (!work) return 0;
+  const struct segment *segment = &work->segment;
+  if (!segment->is_new || !(is_marked || segment->is_watched)) return 0;
+  __u64 key = segment->flow;
+  if (!segment->is_watched) {
+    struct watch new = {.sent = segment->start, .strikes = standing == TRUSTED ? 0 : STRIKES_ON_PROBATION};
+    if (segment->flags & TCP_SYN) new.strikes = handshake_strikes(work, tunnel_end);
+    bpf_map_update_elem(&watches, &key, &new, BPF_NOEXIST);
+  }
+  struct watch *watch = bpf_map_lookup_elem(&watches, &key);
+  if (!watch) return 0;
+  advance(watch, segment);
+  enum phase phase = segment->flags & TCP_SYN ? TRYING_SYN : segment->length ? TRYING_DATA : TRYING_ACK;
+  bool is_free = watch->phase == NO_TRIAL || (watch->phase == TRYING_ACK && phase == TRYING_DATA);
+  if (!is_marked || !is_free || segment->flags & TCP_RST) return 0;
+  watch->phase = phase;
+  watch->trial = segment->length ? segment->start : segment->acknowledged;
+  watch->trial_began = segment->time;
+  watch->progress = 0;
+  return 0;
+}

@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Stops marking for a while where it was seen to cost packets, and tries again with back-off.
+#pragma once
+
+#include "maps.h"
+
+enum standing { TRUSTED, ON_PROBATION, SUSPENDED };
+
+#define SUSPENSION_MEMORY (SUSPENSION_MEMORY_SECONDS * SECOND)
+
+INLINE bool is_before_horizon(__u64 *horizon) {
+  __u64 time = read_once(*horizon);
+  if (likely(!time)) return false;
+  if (bpf_ktime_get_coarse_ns() < time) return true;
+  __sync_val_compare_and_swap(horizon, time, 0);
+  return false;
+}
+
+INLINE void raise_horizon(__u64 *horizon, __u64 time) {
+  if (*horizon < time) *horizon = time;
+}
+
+INLINE bool may_be_suspended(void) {
+  struct horizons *ahead = entry(&horizons, 0);
+  return ahead && is_before_horizon(&ahead->suspensions);
+}
+
+// A null address stands for ::. `error` is the ICMPv6 type and code, as they are on the wire.
+SUBPROGRAM int suspend(const struct address *dst, const struct address *tunnel_end, __u32 cause,
+                       const struct address *reporter, __u32 error) {
+  struct suspension_key key = {};
+  struct suspension new = {.times = 1, .cause = cause, .icmp_type = error, .icmp_code = error >> 8};
+  if (dst) key.dst = *dst;
+  if (tunnel_end) key.tunnel_end = *tunnel_end;
+  if (reporter) new.reporter = *reporter;
+  new.since = bpf_ktime_get_coarse_ns();
+  const struct suspension *last = bpf_map_lookup_elem(&suspensions, &key);
+  struct horizons *ahead = entry(&horizons, 0);
+  // What was on its way as that one began is no new evidence.
+  if (!ahead || (last && new.since < last->until)) return 0;
+  if (last && new.since < last->forgotten) new.times += last->times;
+  __u32 doublings = new.times <= MAX_DOUBLINGS ? new.times - 1 : MAX_DOUBLINGS;
+  new.until = new.since + (FIRST_SUSPENSION_SECONDS * SECOND << doublings);
+  new.forgotten = new.until + SUSPENSION_MEMORY;
+  raise_horizon(&ahead->suspensions, new.forgotten);
+  return bpf_map_update_elem(&suspensions, &key, &new, BPF_ANY);
+}
+
+INLINE enum standing standing_of(const struct suspension_key *key, bool is_connected) {
+  struct suspension *found = bpf_map_lookup_elem(&suspensions, key);
+  struct horizons *ahead = entry(&horizons, 0);
+  __u64 now = bpf_ktime_get_coarse_ns();
+  if (!found || !ahead || now >= found->forgotten) return TRUSTED;
+  if (now < found->until) return SUSPENDED;
+  if (found->cause != CAUSE_HANDSHAKES || !is_connected) return ON_PROBATION;
+  // A firewall that tracks a connection can stop it for good, once the tunnel hides a part of it.
+  if (found->forgotten < now + SUSPENSION_MEMORY / 2) {
+    found->forgotten = now + SUSPENSION_MEMORY;
+    raise_horizon(&ahead->suspensions, found->forgotten);
+  }
+  return SUSPENDED;
+}
+
+// `is_connected` is for TCP after its handshake.
+SUBPROGRAM int find_standing(const struct address *dst, const struct address *tunnel_end,
+                             __u32 is_connected) {
+  if (!dst) return TRUSTED;
+  struct suspension_key key = {.dst = *dst};
+  if (!tunnel_end) return standing_of(&key, is_connected);
+  key.tunnel_end = *tunnel_end;
+  enum standing own = standing_of(&key, is_connected);
+  key.dst = (struct address){};
+  enum standing shared = standing_of(&key, is_connected);
+  return own > shared ? own : shared;
+}
+
+INLINE void lift_for_handshakes(const struct address *tunnel_end) {
+  struct suspension_key key = {.tunnel_end = *tunnel_end};
+  const struct suspension *found = may_be_suspended() ? bpf_map_lookup_elem(&suspensions, &key) : NULL;
+  if (found && found->cause == CAUSE_HANDSHAKES) bpf_map_delete_elem(&suspensions, &key);
+}
