@@ -187,7 +187,7 @@ int ioam_ingress(frame_t *frame) {
   if (is_plain(frame, link_length) && !config->times_all_arrivals) return NEXT;
   if (has_moved_away(frame, config)) return NEXT;
 
-  struct work *work = begin_work();
+  struct work *work = begin_work(config);
   if (!work) return is_stopped_unworked(frame, in, link_length) ? TC_ACT_SHOT : NEXT;
   work->buffer = buffer;
   int verdict = receive(frame, config, edge, work, link_length);
@@ -249,7 +249,7 @@ int ioam_egress(frame_t *frame) {
     return NEXT;
   if (has_moved_away(frame, config)) return NEXT;
 
-  struct work *work = begin_work();
+  struct work *work = begin_work(config);
   if (!work) return is_stopped_unworked(frame, out, link_length) ? TC_ACT_SHOT : NEXT;
   work->buffer = buffer;
   int verdict = send(frame, config, out, work, link_length);

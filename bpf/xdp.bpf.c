@@ -37,8 +37,8 @@ INLINE void set_hop_limit(frame_t *frame, struct packet *packet, __u8 hop_limit)
   packet->ip.hop_limit = hop_limit;
 }
 
-INLINE int detour(const struct packet *packet, bool is_brief) {
-  begin_detour(packet, is_brief ? 0 : LONG_DETOUR);
+INLINE int detour(const struct work *work, bool is_brief) {
+  begin_detour(work, is_brief ? 0 : LONG_DETOUR);
   return XDP_PASS;
 }
 
@@ -49,17 +49,17 @@ INLINE int forward(frame_t *frame, const struct config *config, const struct int
   struct next_hop *hop = &work->hop;
   struct way *way = &work->ways[WAY_OF_PACKET];
   __u64 transport;
-  if (!is_routable(frame, packet) || joins_detour(packet)) return XDP_PASS;
+  if (!is_routable(frame, packet) || joins_detour(work)) return XDP_PASS;
   if (!is_hashed_alike(frame, packet, &transport) && may_be_multipath(frame, &packet->ip.dst))
-    return packet->flags & FRAGMENTED ? detour(packet, false) : XDP_PASS;
+    return packet->flags & FRAGMENTED ? detour(work, false) : XDP_PASS;
   enum way_result found = find_way(frame, &packet->ip, transport, packet->ingress, way);
   if (found == WAY_CLOSED) return XDP_PASS;
-  if (found == WAY_WAITS) return detour(packet, true);
-  if (needs_kernel(frame, in, work)) return detour(packet, false);
+  if (found == WAY_WAITS) return detour(work, true);
+  if (needs_kernel(frame, in, work)) return detour(work, false);
   *hop = way->hop;
   bool is_stripped = way->edge && (packet->flags & (ONLY_DEX | TUNNELLED)) == ONLY_DEX;
   if ((is_stripped ? packet->length : total_length(&packet->ip)) > hop->mtu)
-    return detour(packet, packet->length > hop->mtu);
+    return detour(work, packet->length > hop->mtu);
 
   packet->egress = hop->ifindex;
   set_hop_limit(frame, packet, packet->ip.hop_limit - 1);
@@ -77,7 +77,7 @@ INLINE int forward(frame_t *frame, const struct config *config, const struct int
     if (result == MARKED) report_dex(frame, packet);
     if (result == LEFT_TO_KERNEL) {
       set_hop_limit(frame, packet, packet->ip.hop_limit + 1);
-      return detour(packet, work->tunnel_waits);
+      return detour(work, work->tunnel_waits);
     }
   }
 
@@ -138,7 +138,7 @@ int ioam_xdp(frame_t *frame) {
   if (!is_forwarding(in) && is_plain(frame, link_length) && !is_timed) return XDP_PASS;
   if (has_moved_away(frame, config)) return XDP_PASS;
 
-  struct work *work = begin_work();
+  struct work *work = begin_work(config);
   if (!work) return is_stopped_unworked(frame, in, link_length) ? XDP_DROP : XDP_PASS;
   int action = receive(frame, config, in, work, link_length);
   end_work(work);

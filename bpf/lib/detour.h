@@ -15,16 +15,18 @@
 #define DETOUR_IDLE (SECOND / 20)
 #define DETOUR_OVERDUE SECOND
 
-INLINE struct detour *detour_slot(const struct flow_key *flow, __u32 *tag) {
+INLINE struct detour *detour_slot(const struct work *work, __u32 *tag) {
+  const struct flow_key *flow = &work->packet.flow;
   __u64 ports = (__u64)flow->src_port << 40 | (__u64)flow->dst_port << 24 | flow->protocol;
-  __u64 hash = mix((flow->src.low ^ flow->dst.high) + (flow->dst.low ^ flow->src.high) * 3 + ports);
+  __u64 hash =
+      mix((flow->src.low ^ flow->dst.high) + (flow->dst.low ^ flow->src.high) * 3 + (ports ^ work->secret));
   *tag = hash | 1;
   return entry(&detours, slot_among(hash, DETOUR_SLOTS));
 }
 
-INLINE struct detour *find_detour(const struct packet *packet) {
+INLINE struct detour *find_detour(const struct work *work) {
   __u32 tag;
-  struct detour *detour = detour_slot(&packet->flow, &tag);
+  struct detour *detour = detour_slot(work, &tag);
   return detour && detour->tag == tag ? detour : NULL;
 }
 
@@ -34,8 +36,8 @@ INLINE bool is_over(const struct detour *detour, __u64 now) {
 }
 
 // Whether the packet must follow its flow through the kernel.
-INLINE bool joins_detour(const struct packet *packet) {
-  struct detour *detour = find_detour(packet);
+INLINE bool joins_detour(const struct work *work) {
+  struct detour *detour = find_detour(work);
   if (likely(!detour)) return false;
   __u64 now = bpf_ktime_get_coarse_ns();
   if (is_over(detour, now)) {
@@ -47,9 +49,9 @@ INLINE bool joins_detour(const struct packet *packet) {
   return true;
 }
 
-SUBPROGRAM int begin_detour(const struct packet *packet, __u64 least_time) {
+SUBPROGRAM int begin_detour(const struct work *work, __u64 least_time) {
   __u32 tag;
-  struct detour *detour = packet ? detour_slot(&packet->flow, &tag) : NULL;
+  struct detour *detour = work ? detour_slot(work, &tag) : NULL;
   __u64 now = bpf_ktime_get_coarse_ns();
   if (detour && (!detour->tag || is_over(detour, now) || now - detour->last > DETOUR_OVERDUE))
     *detour = (struct detour){.until = now + least_time, .last = now, .tag = tag, .inside = 1};
@@ -58,7 +60,7 @@ SUBPROGRAM int begin_detour(const struct packet *packet, __u64 least_time) {
 
 #ifdef HAS_QDISCS
 SUBPROGRAM int leave_detour(frame_t *frame, struct work *work) {
-  struct detour *detour = work ? find_detour(&work->packet) : NULL;
+  struct detour *detour = work ? find_detour(work) : NULL;
   if (!detour) return 0;
   work->queue_depth = 0;
   read_queue_depth(frame_device(frame), frame->ifindex, &work->queue_depth);

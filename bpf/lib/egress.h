@@ -62,18 +62,18 @@ INLINE struct datagram_key datagram_key_of(const struct packet *packet) {
 }
 
 // The route that an earlier fragment of the datagram was marked by, NO_ROUTE if it was not, or UNDECIDED.
-SUBPROGRAM __u32 route_of_datagram(const struct packet *packet, __u32 generation) {
+SUBPROGRAM __u32 route_of_datagram(const struct packet *packet, __u32 stamp) {
   if (!packet) return UNDECIDED;
   struct datagram_key key = datagram_key_of(packet);
   const struct datagram *known = bpf_map_lookup_elem(&datagrams, &key);
-  return known && known->generation == generation && bpf_ktime_get_coarse_ns() < known->expires ? known->route
-                                                                                                : UNDECIDED;
+  return known && known->stamp == stamp && bpf_ktime_get_coarse_ns() < known->expires ? known->route
+                                                                                      : UNDECIDED;
 }
 
-SUBPROGRAM int decide_datagram(const struct packet *packet, __u32 generation, __u32 route) {
+SUBPROGRAM int decide_datagram(const struct packet *packet, __u32 stamp, __u32 route) {
   if (!packet) return 0;
   struct datagram_key key = datagram_key_of(packet);
-  struct datagram decision = {bpf_ktime_get_coarse_ns() + DATAGRAM_LIFETIME, generation, route};
+  struct datagram decision = {bpf_ktime_get_coarse_ns() + DATAGRAM_LIFETIME, stamp, route};
   return bpf_map_update_elem(&datagrams, &key, &decision, BPF_ANY);
 }
 
@@ -82,7 +82,9 @@ SUBPROGRAM int mark_fragment(frame_t *frame, struct work *work, __u32 key) {
   const struct config *config = active_config();
   if (!work || !config) return UNMARKED;
   const struct packet *packet = &work->packet;
-  __u32 decided = route_of_datagram(packet, config->generation);
+  // A route keeps its key only within one configuration.
+  __u32 stamp = config->generation + config->token;
+  __u32 decided = route_of_datagram(packet, stamp);
   if (decided == NO_ROUTE) return key == NO_ROUTE ? UNMARKED : skip(SKIPPED_FRAGMENT);
   if (decided != UNDECIDED) return mark(frame, work, decided);
   const struct route *route = entry(&routes, key);
@@ -90,8 +92,7 @@ SUBPROGRAM int mark_fragment(frame_t *frame, struct work *work, __u32 key) {
   enum mark_result result = route && is_tunnelling(route, packet) && packet->flags & LATER_FRAGMENT
                                 ? skip(SKIPPED_FRAGMENT)
                                 : mark_if_chosen(frame, config, work, key);
-  if (result != LEFT_TO_KERNEL)
-    decide_datagram(packet, config->generation, result == MARKED ? key : NO_ROUTE);
+  if (result != LEFT_TO_KERNEL) decide_datagram(packet, stamp, result == MARKED ? key : NO_ROUTE);
   return result;
 }
 

@@ -168,7 +168,7 @@ SUBPROGRAM int learn_of_tunnel(frame_t *frame, struct work *work) {
   }
   // Such packets now go unmarked, so only one that is too big by itself is its sender's concern.
   if (!is_ours || !quotes_user || total_length(&quote->ip) <= bpf_ntohl(work->error.value)) return 0;
-  take_print(frame, quote);
+  take_print(frame, quote, work->secret);
   quote->time = bpf_ktime_get_tai_ns();
   return find_tunnelled(quote) && relay_error(frame, work, overhead);
 }

@@ -26,6 +26,7 @@ INLINE bool follows_any(void) {
   return clock && clock->running;
 }
 
+// Without FEATURE_BUFFER_ADDRESSES, as in test runs, packets come one at a time and all have one identity.
 // The verifier takes the difference of two pointers for a number, which may be hashed.
 INLINE __u64 buffer_identity(void *buffer) {
   if (!has_feature(FEATURE_BUFFER_ADDRESSES)) return FOLLOW_STATES;
@@ -38,7 +39,7 @@ INLINE __u64 buffer_identity(void *buffer) {
 
 // Connection tracking joins fragments, and sends them on in other buffers under another ID.
 INLINE __u64 packet_identity(const struct packet *packet, __u64 buffer) {
-  if (!(packet->flags & FRAGMENTED)) return buffer;
+  if (!(packet->flags & FRAGMENTED) || !has_feature(FEATURE_BUFFER_ADDRESSES)) return buffer;
   __u64 shape =
       (__u64)packet->fragment << 48 | (__u64)packet->ip.payload_length << 32 | label_of(&packet->ip);
   return (mix(packet->ip.src.low + mix(packet->ip.dst.low + shape)) | FOLLOW_STATES) & -FOLLOW_STATES;

@@ -102,7 +102,7 @@ INLINE void start_sweeping(struct follow_clock *clock) {
   clock->running = true;
   bpf_timer_init(&sweeper->timer, &follow_timer, MONOTONIC_CLOCK);
   if (bpf_timer_set_callback(&sweeper->timer, sweep_all) ||
-      bpf_timer_start(&sweeper->timer, SWEEP_INTERVAL, 0))
+      (has_feature(FEATURE_BUFFER_ADDRESSES) && bpf_timer_start(&sweeper->timer, SWEEP_INTERVAL, 0)))
     clock->running = false;
 }
 

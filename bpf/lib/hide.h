@@ -26,19 +26,28 @@ INLINE __u32 copy_own_header(frame_t *frame, const struct packet *packet, struct
   return !(packet->flags & JUMBO) && own_header_length(header) == length ? length : 0;
 }
 
-// The routing table's guess, for a mark that may not fit or that cannot be put back.
-SUBPROGRAM int is_last_node(frame_t *frame, struct work *work) {
+// The routing table's guess whether the packet has room in the core. `is_large` is for where it has none.
+SUBPROGRAM int seems_too_big(frame_t *frame, struct work *work, __u32 is_large) {
   const struct config *config = active_config();
   if (!work || !config) return false;
   struct packet *packet = &work->packet;
   struct next_hop *hop = &work->hop;
   long result = look_up_route(frame, &packet->ip, transport_of(packet), packet->ingress, hop);
   if (result == BPF_FIB_LKUP_RET_NO_NEIGH) hop->mtu = device_mtu(frame, hop->ifindex);
-  if (result != BPF_FIB_LKUP_RET_NO_NEIGH && result != BPF_FIB_LKUP_RET_SUCCESS) return config->has_edge;
+  if (result != BPF_FIB_LKUP_RET_NO_NEIGH && result != BPF_FIB_LKUP_RET_SUCCESS) return is_large;
   if (result == BPF_FIB_LKUP_RET_SUCCESS) note_route_mtu(packet, hop->mtu);
   const struct interface *out = find_interface(config, hop->ifindex);
-  if (out && out->flags & INTERFACE_EDGE) return true;
+  if (is_large && out && out->flags & INTERFACE_EDGE) return true;
   return packet->longest > path_mtu(&packet->ip.dst, hop->mtu, packet->time);
+}
+
+// A mark among the sender's own options changes only the packet's size. It cannot be put back, so it comes
+// off only where it seems not to fit.
+INLINE bool is_in_the_way(frame_t *frame, const struct config *config, struct work *work, bool can_restore) {
+  if (work->packet.longest <= IPV6_MIN_MTU) return false;
+  bool is_large = may_not_fit(frame, config, work);
+  if (is_large && can_restore) return true;
+  return (is_large || is_route_mtu_unknown(&work->packet)) && seems_too_big(frame, work, is_large);
 }
 
 // False if the mark stays on.
@@ -46,14 +55,11 @@ SUBPROGRAM int hide_mark(frame_t *frame, struct work *work, __u32 state) {
   const struct config *config = active_config();
   if (!work || !config) return false;
   struct packet *packet = &work->packet;
-  bool large = !config->has_edge && packet->longest > IPV6_MIN_MTU;
-  bool narrow = large && may_not_fit(frame, config, work);
-  bool matters = config->has_edge || narrow || would_split_flow(frame, &packet->ip.dst);
-  if (likely(!matters) && !(large && is_route_mtu_unknown(packet))) return false;
-
+  bool matters = config->has_edge || would_split_flow(frame, &packet->ip.dst);
+  if (!matters && packet->longest <= IPV6_MIN_MTU) return false;
   struct dex_header *header = &work->headers.header;
   __u32 length = copy_own_header(frame, packet, header);
-  if (!(matters && length) && !is_last_node(frame, work)) return false;
+  if (!(matters && length) && !is_in_the_way(frame, config, work, length)) return false;
   bool removed = length ? remove_own_header(frame, packet, header->next_header)
                         : frame_can_cut(frame, packet, 0) && strip_any(frame, packet, STRIP_DEX);
   if (removed) follow(frame, work, state, length);

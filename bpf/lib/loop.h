@@ -13,7 +13,7 @@
 enum { TIME_SHIFT = 24, TUNNEL_MEMORY = 60, LEAST_HOPS_AROUND = 2 };
 
 // The same for an aggregate as for its first segment, whatever state its checksum is in.
-SUBPROGRAM int take_print(frame_t *frame, struct packet *packet) {
+SUBPROGRAM int take_print(frame_t *frame, struct packet *packet, __u64 secret) {
   if (!packet) return 0;
   __u8 protocol = packet->flow.protocol;
   __u32 offset = packet->transport_offset + (protocol == TCP || protocol == ICMPV6 ? 4 : 8);
@@ -21,7 +21,7 @@ SUBPROGRAM int take_print(frame_t *frame, struct packet *packet) {
   if (offset + sizeof(content) <= packet->link_length + total_length(&packet->ip) &&
       !frame_copy(frame, offset, &content))
     content = 0;
-  packet->print = mix(flow_hash(&packet->flow) + content);
+  packet->print = mix(flow_hash(&packet->flow, secret) + content);
   return 0;
 }
 

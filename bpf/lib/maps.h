@@ -114,7 +114,7 @@ struct datagram_key {
 
 struct datagram {
   __u64 expires;
-  __u32 generation;
+  __u32 stamp;
   __u32 route;
 };
 

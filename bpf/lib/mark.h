@@ -111,7 +111,7 @@ INLINE enum mark_result prepare_tunnel(frame_t *frame, struct work *work, const 
   struct packet *packet = &work->packet;
   if (packet->flags & FROM_TUNNEL) return skip(SKIPPED_ALREADY_MARKED);
   if (is_for_neighbour(packet, route)) return skip(SKIPPED_CONTROL);
-  take_print(frame, packet);
+  take_print(frame, packet, work->secret);
   if (has_come_back(packet, route)) return skip(SKIPPED_LOOP);
   build_outer_header(&work->headers.ip, packet, route);
   enum mark_result routed = route_tunnel(frame, work);

@@ -204,6 +204,7 @@ struct work {
   struct packet other;  // the packet as it arrived, or the one that it quotes
   struct icmp_header error;
   struct segment segment;
+  __u64 secret;  // goes into hashes, so that no sender can aim at another flow's entry
   __u64 buffer;
   __u64 sum;
   struct next_hop hop;
@@ -283,9 +284,9 @@ INLINE __u64 address_hash(const struct address *address) {
   return mix(mix(address->high) + address->low);
 }
 
-INLINE __u64 flow_hash(const struct flow_key *flow) {
+INLINE __u64 flow_hash(const struct flow_key *flow, __u64 seed) {
   const __u64 odd = 0x9e3779b97f4a7c15;
-  __u64 hash = (flow->src.high ^ flow->src_port ^ (__u64)flow->dst_port << 16) * odd + flow->src.low;
+  __u64 hash = (seed ^ flow->src.high ^ flow->src_port ^ (__u64)flow->dst_port << 16) * odd + flow->src.low;
   hash = ((hash ^ hash >> 32) * odd + flow->dst.high) ^ flow->protocol;
   hash = (hash ^ hash >> 32) * odd + flow->dst.low;
   hash = (hash ^ hash >> 32) * odd;

@@ -147,7 +147,7 @@ SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struc
   if (!read_segment(frame, &work->packet, segment)) return false;
   segment->is_new = true;
   segment->time = bpf_ktime_get_coarse_ns();
-  __u64 key = segment->flow = flow_hash(&work->packet.flow);
+  __u64 key = segment->flow = flow_hash(&work->packet.flow, work->secret);
   struct watch *watch = bpf_map_lookup_elem(&watches, &key);
   if (!watch) return false;
 

@@ -109,7 +109,7 @@ INLINE bool is_sampled(struct route *route, const struct packet *packet) {
   // One count for all CPUs, so that K of N is exact however the packets are spread.
   if (route->sampling == SAMPLE_FIRST)
     return __sync_fetch_and_add(&route->packets_seen, 1) % route->sample_n < route->sample_k;
-  __u64 draw = route->sampling == SAMPLE_FLOWS ? flow_hash(&packet->flow) >> 32 : bpf_get_prandom_u32();
+  __u64 draw = route->sampling == SAMPLE_FLOWS ? flow_hash(&packet->flow, 0) >> 32 : bpf_get_prandom_u32();
   return draw * route->sample_n >> 32 < route->sample_k;
 }
 

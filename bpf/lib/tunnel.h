@@ -13,7 +13,7 @@ INLINE void build_outer_header(struct ipv6_header *outer, const struct packet *p
   struct flow_key flow = packet->flow;
   // Later fragments have no ports, and must stay with the first.
   if (packet->flags & FRAGMENTED) flow.src_port = flow.dst_port = 0;
-  __u32 label = (flow_hash(&flow) ^ bpf_ntohl(packet->ip.flow_info)) & LABEL_MASK;
+  __u32 label = (flow_hash(&flow, 0) ^ bpf_ntohl(packet->ip.flow_info)) & LABEL_MASK;
   outer->flow_info = (packet->ip.flow_info & bpf_htonl(0xfff00000)) | bpf_htonl(label ?: 1);
   outer->payload_length = bpf_htons(total_length(&packet->ip));
   outer->next_header = IPV6;

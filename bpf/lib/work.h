@@ -14,9 +14,11 @@ SUBPROGRAM __u32 take_free_work(void) {
 }
 
 // Null only if WORK_SLOTS hooks are under way on this CPU at once.
-INLINE struct work *begin_work(void) {
+INLINE struct work *begin_work(const struct config *config) {
   struct work *work = entry(&works, hooks_take_turns() ? 0 : take_free_work());
-  if (work) work->packet = (struct packet){};
+  if (!work) return NULL;
+  work->packet = (struct packet){};
+  work->secret = config->token;
   return work;
 }
 

@@ -1,6 +1,6 @@
 /** Generated packets that a test run of a tc program cannot carry, through real devices and against the model. */
 import fc from 'fast-check';
-import { JUMBO_MTU, TCP, UDP, withHopLimit } from '../support/packet';
+import { ipv6, JUMBO_MTU, TCP, UDP, udp, withHopLimit } from '../support/packet';
 import { BEHIND, createRouter, type Router, SIDES, stayOnThisCpu } from '../support/router';
 import { createTap, type Tap } from '../support/tap';
 import { type Aggregate, aggregates, bigTcp, segmentsOf, wholeOf } from './model/aggregates';
@@ -8,6 +8,8 @@ import { choicesIn, compare, holdsUntil, PACKETS, routes, TIME_LIMIT_MS } from '
 import { dissect, isIpv6 } from './model/dissect';
 import { damage, damaged, jumboPacket, soundPacket } from './model/packets';
 import { arrive, leave, onward } from './model/router';
+
+const PLAIN = ipv6({}, udp());
 
 describe.each(['tun', 'tap'] as const)('%s', (mode) => {
   let router: Router;
@@ -76,7 +78,10 @@ describe.each(['tun', 'tap'] as const)('%s', (mode) => {
         if (!isIpv6(packet)) return;
         const holding = { linear: Math.min(linear, packet.length) };
         for (const side of ['outside', 'east'] as const) {
-          const received = { packet: devices[side].receive(packet, holding), events: router.events() };
+          const arrived = devices[side].receive(packet, holding);
+          // The next packet tells the node that this one is gone.
+          devices[side].receive(PLAIN, { linear: PLAIN.length });
+          const received = { packet: arrived, events: router.events() };
           compare(packet, received, arrive(packet, side));
           const sent = { packet: devices[side].send(packet, holding), events: router.events() };
           compare(packet, sent, leave(packet, side, choicesIn(sent), { own: true }));

@@ -7,6 +7,12 @@ import { dissect } from './model/dissect';
 import { damage, damaged, jumboPacket, soundPacket } from './model/packets';
 import { arrive, leave, type Outcome, onward, wayOf } from './model/router';
 
+/** XDP unwraps these, and leaves all other work on a packet from the core to tc. */
+function isPlainTunnel(packet: Buffer) {
+  const { tunnelled, trace, badOption } = dissect(packet);
+  return tunnelled && !trace && !badOption;
+}
+
 forEachHook((router, hook) => {
   let sent = 0;
   const met = new Map<string, number>();
@@ -23,11 +29,10 @@ forEachHook((router, hook) => {
     sent++;
     const arrived = arrive(packet, from);
     const to = arrived.packet && wayOf(arrived.packet);
+    router().forget();
     const actual = router().pass(packet, { from, to });
     compare(packet, actual, to ? onward(arrived, to, choicesIn(actual)) : arrived);
 
-    // Until it leaves, the router would take a look-alike for it.
-    if (arrived.unwrapped) router().forget();
     if (to === 'outside' && actual.packet) expect(dissect(actual.packet).hasIoam).toBe(false);
     for (const { kind, role } of actual.events) meet(`${kind} ${role}`);
     if (!actual.packet) meet('dropped');
@@ -121,11 +126,17 @@ forEachHook((router, hook) => {
             const check = ({ verdict, frame: result }, modelled: () => Outcome) => {
               sent++;
               const { packet: rest, events } = type === '86dd' ? modelled() : { packet, events: [] };
+              router().reuseBuffer(side);
               const actual = { packet: verdict === 'pass' ? result : undefined, events: router().events() };
               compare(frame, actual, { packet: rest && Buffer.concat([link, rest]), events });
             };
             check(router().ingress(frame, side), () =>
-              arrive(packet, side, hook !== 'tc' && tagList.length <= 2),
+              arrive(
+                packet,
+                side,
+                hook !== 'tc' && tagList.length <= 2 && (side === 'outside' || isPlainTunnel(packet)),
+                false,
+              ),
             );
             check(router().egress(frame, side, 'west'), () => leave(packet, side, {}, { tagged: true }));
           }
@@ -146,6 +157,7 @@ forEachHook((router, hook) => {
             sent++;
             router().forget();
             const { verdict, frame } = router().ingress(Buffer.concat([ethernet(from), packet]), from);
+            router().reuseBuffer(from);
             const actual = {
               packet: verdict === 'drop' ? undefined : frame.subarray(14),
               events: router().events(),

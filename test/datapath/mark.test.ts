@@ -34,7 +34,9 @@ forEachHook((router, hook) => {
   /** With a new flow ID each time, so that sequence numbers start again. */
   const route = (options = {}, config = {}) => {
     const fixed = (options.extFlags ?? 0xc0) & 0x80 ? { flowId: ++flowId } : {};
-    return router().configure({ routes: [{ prefix: PREFIX, ns: 123, ...fixed, ...options }], ...config });
+    return router()
+      .configure({ routes: [{ prefix: PREFIX, ns: 123, ...fixed, ...options }], ...config })
+      .then(router().forget);
   };
   const ours = () => dex({ words: [flowId, 0] });
 
@@ -313,7 +315,7 @@ forEachHook((router, hook) => {
       ];
       await router().configure({ routes: routes.map((item, index) => ({ ...item, ns: 0, flowId: index })) });
       expect([
-        flowOf({}, tcp()),
+        flowOf({}, tcp({ sport: 1 })),
         flowOf({}),
         flowOf({}, udp({ dport: 53 })),
         flowOf({ dst: 'fd00:9::10' }, udp({ sport: 5 })),

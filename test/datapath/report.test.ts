@@ -108,13 +108,20 @@ forEachHook((router, hook) => {
     });
   });
 
-  describe('local delivery', () => {
-    test('reports and strips', () => {
-      expect(router().pass(ipv6({ dst: ROUTER }, dexHeader(), udp()), { from: 'west' })).toMatchObject({
-        packet: ipv6({ dst: ROUTER }, udp()),
-        events: [{ role: 'decap', sequence: 7, data: { hopLimit: 63, ingressId: 22, egressId: null } }],
-      });
+  function deliversAndStrips() {
+    expect(router().pass(ipv6({ dst: ROUTER }, dexHeader(), udp()), { from: 'west' })).toMatchObject({
+      packet: ipv6({ dst: ROUTER }, udp()),
+      events: [{ role: 'decap', sequence: 7, data: { hopLimit: 63, ingressId: 22, egressId: null } }],
     });
+  }
+
+  test('a node with an edge reports and strips what is delivered to it', deliversAndStrips);
+
+  describe('local delivery, on a node without an edge', () => {
+    beforeAll(() => router().configure({ interfaces: [{ name: 'to-west', hook, id: 22 }] }));
+    afterAll(() => router().configure());
+
+    test('reports and strips', deliversAndStrips);
 
     test("reports a trace, and leaves it to the kernel's own IOAM", () => {
       const filled = trace({ filled: [0x3e000007, 0x3f000006] });
@@ -171,7 +178,7 @@ forEachHook((router, hook) => {
           {
             role: 'decap',
             packet: { dst: BEHIND.outside, length: 148 },
-            data: { hopLimit: 60, egressId: hook === 'xdp-forward' ? 21 : null },
+            data: { hopLimit: 60, egressId: 21 },
           },
         ],
       });

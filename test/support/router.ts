@@ -5,10 +5,11 @@ import type { ConfigInput, Hook } from '../../src';
 import { Lab } from '../../src/lab/lab';
 import { addon, closeAll, unless } from '../../src/node/kernel/addon';
 import { listDevices } from '../../src/node/kernel/devices';
-import { word } from '../../src/node/state/layout';
+import { readGeneration } from '../../src/node/state/document';
+import { LAYOUT, word } from '../../src/node/state/layout';
 import { buildId } from '../../src/node/state/objects';
 import { openAll } from '../../src/node/state/store';
-import { hexBytes, withHopLimit } from './packet';
+import { hexBytes, ipv6, udp, withHopLimit } from './packet';
 
 export const HOOKS = ['tc', 'xdp', 'xdp-forward'] as const;
 
@@ -23,6 +24,8 @@ export type Side = keyof typeof SIDES;
 
 const TC: Record<number, string> = { [-1]: 'pass', 2: 'drop', 7: 'redirect' };
 const XDP: Record<number, string> = { 1: 'drop', 2: 'pass', 4: 'redirect' };
+const PLAIN = ipv6({}, udp());
+let secrets = 0n;
 const CHECKSUM_COMPLETE = 4;
 const macOf = (side: Side, end: number) => `02:00:00:00:${IDS[side]}:0${end}`;
 
@@ -71,7 +74,7 @@ export async function createRouter(hook: Hook, mtu = 1500) {
   const directory = `${node.store.directory}/builds/${buildId()}`;
   const programs = { ...openAll(`${directory}/tc`), ...openAll(`${directory}/xdp`) };
   const tables = openAll(`${directory}/tables`) ?? {};
-  const blankMemory = Buffer.alloc(addon().mapLookup(tables.cpu_memories, word(0))?.length ?? 0);
+  const lasting = node.store.openMaps();
   const devices = listDevices(node.netns);
   const ifindex = (side?: Side) => devices.find(({ name }) => name === `to-${side}`)?.ifindex ?? 0;
   const reader = await node.openReader({});
@@ -90,11 +93,22 @@ export async function createRouter(hook: Hook, mtu = 1500) {
     return node.netns.run(() => addon().testRun(programs[program], frame, context, repeat, flags));
   }
 
-  /** A frame at the ingress hook: what becomes of it, and its bytes afterwards. */
+  /** A frame at the ingress hooks: what becomes of it, and its bytes afterwards. */
   function ingress(frame: Buffer, from: Side) {
-    const result = run(hook === 'tc' ? 'ioam_ingress' : 'ioam_xdp', frame, from, from);
-    return { verdict: (hook === 'tc' ? TC : XDP)[result.verdict], frame: result.frame };
+    let step = { verdict: 'pass', frame };
+    const through = (program: string, verdicts: typeof TC) => {
+      const result = run(program, step.frame, from, from);
+      step = { verdict: verdicts[result.verdict], frame: result.frame };
+    };
+    if (hook !== 'tc') through('ioam_xdp', XDP);
+    // A test run of a tc program needs a whole IPv6 header.
+    const reachesTc = hook === 'tc' || (step.frame.length >= 54 && !(hook === 'xdp' && from === 'outside'));
+    if (step.verdict === 'pass' && reachesTc) through('ioam_ingress', TC);
+    return step;
   }
+
+  /** The next packet in the same buffer tells the node that the last one is gone. */
+  const reuseBuffer = (side: Side) => run('ioam_ingress', Buffer.concat([ethernet(side), PLAIN]), side, side);
 
   function egress(frame: Buffer, to: Side, from?: Side, repeat = 1) {
     const result = run('ioam_egress', frame, to, from, repeat);
@@ -125,6 +139,7 @@ export async function createRouter(hook: Hook, mtu = 1500) {
         from,
       );
     }
+    if (from) reuseBuffer(from);
     const packet = step.verdict === 'drop' ? undefined : step.frame.subarray(14);
     return { packet, events: events(), redirected, verdict: step.verdict, link: step.frame.subarray(0, 14) };
   }
@@ -145,16 +160,38 @@ export async function createRouter(hook: Hook, mtu = 1500) {
     return raised;
   }
 
-  /** Empties what the programs remember of recent packets. */
-  const forget = () => addon().mapUpdate(tables.cpu_memories, word(0), blankMemory);
+  /** Makes the programs know no flow or packet again, by giving the node another secret. */
+  function forget() {
+    const bank = word(readGeneration(lasting) & 1);
+    const config = addon().mapLookup(tables.configs, bank);
+    config.writeBigUInt64LE(
+      BigInt.asUintN(64, ++secrets * 0x9e3779b97f4a7c14n) | (1n << 63n),
+      LAYOUT.config.token,
+    );
+    addon().mapUpdate(tables.configs, bank, config);
+  }
 
   async function close() {
+    closeAll(lasting);
     closeAll(tables);
     closeAll(programs);
     await lab.close();
   }
 
-  return { lab, node, configure, ingress, egress, pass, events, counted, forget, leaving, close };
+  return {
+    lab,
+    node,
+    configure,
+    ingress,
+    egress,
+    reuseBuffer,
+    pass,
+    events,
+    counted,
+    forget,
+    leaving,
+    close,
+  };
 }
 
 const ALLOWED_CPUS =
@@ -181,6 +218,7 @@ export function forEachHook(define: (router: () => Router, hook: Hook) => void, 
       release?.();
       return router?.close();
     });
+    beforeEach(() => router.forget());
     define(() => router, hook);
   });
 }

@@ -1,7 +1,7 @@
 /** What the router of ../../support/router.ts is to do with any packet, under every hook. */
 import { address, withHopLimit } from '../../support/packet';
 import { BEHIND, ROUTER, SIDES, type Side } from '../../support/router';
-import { type Dissection, dissect, isDex, isIoam, isIpv6, NAMESPACES } from './dissect';
+import { type Dissection, dissect, fragmentBits, isDex, isIoam, isIpv6, NAMESPACES } from './dissect';
 import { type Choices, mark, type Route } from './mark';
 import { strip } from './strip';
 
@@ -16,7 +16,13 @@ export const ROUTES: Route[] = [
 ];
 
 /** `packet` is `undefined` if it was dropped. */
-export type Outcome = { packet: Buffer | undefined; events: object[]; unwrapped?: boolean };
+export type Outcome = {
+  packet: Buffer | undefined;
+  events: object[];
+  unwrapped?: boolean;
+  /** The packet as it came, if the node keeps its mark from the kernel. */
+  hidden?: Buffer;
+};
 
 const startOf = (text: string, bytes: number) => address(text).toString('hex', 0, bytes);
 const destinationOf = (packet: Buffer, bytes: number) => packet.toString('hex', 24, 24 + bytes);
@@ -66,15 +72,37 @@ function unwrap(packet: Buffer, seen: Dissection, canCut: boolean): Outcome {
   return { packet: canCut ? user : packet, events: journeyEnd(seen), unwrapped: true };
 }
 
-/** `canCut` is false where the hook cannot shorten the frame. */
-export function arrive(packet: Buffer, from: Side, canCut = true): Outcome {
+/** Whether the Hop-by-Hop header is laid out as ioamctl's own, with nothing but the mark. */
+function hasOwnHeader(packet: Buffer) {
+  const header = packet.toString('hex', 41, 40 + 8 * (packet[41] + 1));
+  return /^(010100[13]10a..04.{6}00.{8}|020100[13]1(12..04.{6}c0.{24}|0e..04.{6}[48]0.{16}01020000))$/.test(
+    header,
+  );
+}
+
+function withoutFirstHeader(packet: Buffer) {
+  const length = 8 * (packet[41] + 1);
+  const rest = Buffer.concat([packet.subarray(0, 40), packet.subarray(40 + length)]);
+  rest.writeUInt16BE(packet.readUInt16BE(4) - length, 4);
+  rest[6] = packet[40];
+  return rest;
+}
+
+/** `canCut` is false where no hook can shorten the frame, and `canHide` where tc cannot. */
+export function arrive(packet: Buffer, from: Side, canCut = true, canHide = canCut): Outcome {
   const unchanged = { packet, events: [] };
   if (!isIpv6(packet)) return unchanged;
   const seen = dissect(packet);
   if (from === 'outside') return { packet: crossEdge(packet, seen, canCut), events: [] };
-  if (seen.malformed || seen.sourceRouted || !isOwn(packet)) return unchanged;
-  if (seen.dex && seen.tunnelled) return unwrap(packet, seen, canCut);
-  const ends = NAMESPACES.includes(seen.dex?.namespace) && !seen.authenticated;
+  if (seen.malformed) return unchanged;
+  const isHere = !seen.sourceRouted && isOwn(packet);
+  if (isHere && seen.dex && seen.tunnelled) return unwrap(packet, seen, canCut);
+  const mayLoseMark = seen.dex && !seen.tunnelled && !seen.authenticated;
+  const ends = mayLoseMark && NAMESPACES.includes(seen.dex.namespace);
+  // Unless it leaves by an interface, its journey ends here.
+  if (mayLoseMark && (ends || !isHere) && canHide && !seen.jumbo && hasOwnHeader(packet))
+    return { packet: withoutFirstHeader(packet), events: journeyEnd(seen), hidden: packet };
+  if (!isHere) return unchanged;
   return {
     packet: ends ? strip(packet, seen, (option) => isDex(option, packet), canCut) : packet,
     events: journeyEnd(seen),
@@ -94,8 +122,12 @@ export function leave(
     return { packet: crossEdge(packet, seen, !tagged), events: seen.malformed ? [] : journeyEnd(seen) };
   const route = tagged ? undefined : MARKING.get(destinationOf(packet, 14));
   const isForNeighbour = own && [1, 255].includes(packet[7]);
+  // Its datagram's other fragments might have no room, or forbid the tunnel.
+  const isRefusedFragment = seen.headers.some((header) => fragmentBits(header, packet));
   const marked =
-    route && !(route.tundst && (unwrapped || isForNeighbour)) && mark(packet, seen, route, choices);
+    route &&
+    !(route.tundst && (unwrapped || isForNeighbour || isRefusedFragment)) &&
+    mark(packet, seen, route, choices);
   if (!marked || marked.length - packet.length > room)
     return { packet, events: seen.malformed ? [] : report('dex', own ? 'encap' : 'transit', seen, seen.dex) };
   const { flowId, sequence } = choices;
@@ -104,6 +136,8 @@ export function leave(
 
 /** The rest of the way through the router, for a packet that has arrived. */
 export function onward(arrived: Outcome, to: Side, choices: Choices, room?: number): Outcome {
+  if (arrived.hidden && to !== 'outside')
+    return leave(withHopLimit(arrived.hidden, -1), to, choices, { room });
   const left = leave(withHopLimit(arrived.packet, -1), to, choices, { unwrapped: arrived.unwrapped, room });
   return { packet: left.packet, events: [...arrived.events, ...left.events] };
 }
