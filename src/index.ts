@@ -44,6 +44,7 @@ export type {
   Route,
   RouteOptions,
   RouteSelectors,
+  Sampling,
   Schema,
 } from './node/config/types';
 export type { BatchOptions, EventOptions, EventStream } from './node/events/stream';

@@ -1,6 +1,6 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { FORMATS } from '../agent/settings';
-import { HOOKS, MODES } from '../node/config/types';
+import { HOOKS, MODES, SAMPLINGS } from '../node/config/types';
 import { EVENT_KINDS, ROLES } from '../protocol/event';
 import { TIMESTAMP_FORMATS } from '../protocol/timestamp';
 import { TRACE_NAMES } from '../protocol/trace-type';
@@ -35,6 +35,7 @@ function valuesOf(name: string | undefined, words: readonly string[]): readonly 
   const choices = new Map<unknown, readonly string[]>([
     ['hook', HOOKS],
     ['mode', MODES],
+    ['sample', SAMPLINGS],
     ['role', ROLES],
     ['kind', EVENT_KINDS],
     ['timestamp', TIMESTAMP_FORMATS],

@@ -49,6 +49,23 @@ test('configuration outlasts the command, keeps every bit, and changes without a
   expect(programIds()).toBe(before);
 });
 
+test('a route keeps its way of sampling, and the default adds no key', () => {
+  const prefix = 'fd00:9::/64';
+  const shown = ['', ' --sample first', ' --sample random', ' --sample flows'].map((flag) => {
+    expect(r1(`route replace ${prefix} --ns 0 --freq 1/8${flag}`).status).toBe(0);
+    return json(`route show ${prefix}`)[0];
+  });
+  expect(shown[0]).not.toHaveProperty('sample');
+  expect(shown.slice(1)).toEqual([
+    shown[0],
+    { ...shown[0], sample: 'random' },
+    { ...shown[0], sample: 'flows' },
+  ]);
+  expect(r1(`route show ${prefix}`).stdout).toContain('  1/8 flows  ');
+  expect(r1('apply -', { input: r1('config').stdout }).stdout).toContain('no changes');
+  expect(r1(`route del ${prefix}`).status).toBe(0);
+});
+
 test('del takes every route of a prefix only when nothing narrows it', async () => {
   const prefix = 'fd00:3:1::/64';
   const node = network.lab.node('r1');
@@ -111,6 +128,7 @@ test.each([
   ['route add ::/0 --ns 123 --trace-type 0x800800', 'bits 12 to 21'],
   ['route add ::/0 --ns 9', 'there is no namespace 9'],
   ['route add ::/0 --ns 123 --freq 2/1', '1 <= K <= N'],
+  ['route add ::/0 --ns 123 --sample flow', 'first, random, flows'],
   ['route add ::/0 --ns 123 --mode encap', 'needs tundst'],
   ['route add 10.0.0.0/8 --ns 123', 'IPv6 prefix'],
   ['attach to-r2 nosuch0 --edge', 'there is no interface "nosuch0"'],

@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { MODES } from '../../src/node/config/types';
+import { MODES, SAMPLINGS } from '../../src/node/config/types';
 import { LIMITS } from '../../src/node/limits';
 import { CONSTANTS, COUNTERS, FEATURES, LAYOUT } from '../../src/node/state/layout';
 import { EVENT_KINDS, ROLES } from '../../src/protocol/event';
@@ -100,6 +100,7 @@ test('lists, in their order', () => {
   expect(namesOf('event_kind')).toEqual(spelt('kind', EVENT_KINDS));
   expect(namesOf('event_role')).toEqual(spelt('role', ROLES));
   expect(namesOf('route_mode')).toEqual(spelt('mode', MODES));
+  expect(namesOf('sampling')).toEqual(spelt('sample', SAMPLINGS));
 });
 
 test('what lasts from release to release is as layout 1 has it', () => {

@@ -1,5 +1,5 @@
 import { selectorsOf } from '../../node/config/route';
-import type { Mode, Route, RouteSelectors } from '../../node/config/types';
+import type { Mode, Route, RouteSelectors, Sampling } from '../../node/config/types';
 import { invalid } from '../../protocol/error';
 import { TRACE_NAMES } from '../../protocol/trace-type';
 import {
@@ -54,6 +54,7 @@ function putCommand(verb: 'add' | 'replace', describe: string): Command {
     describe,
     examples: [
       [`route ${verb} 2001:db8:5::/64 --ns 123 --freq 1/100`, 'One packet in a hundred'],
+      [`route ${verb} 2001:db8:5::/64 --ns 123 --freq 1/100 --sample flows`, 'One flow in a hundred'],
       [
         `route ${verb} 2001:db8:5::/64 --ns 123 --mode encap --tundst 2001:db8::4`,
         'In a tunnel to the far edge',
@@ -70,6 +71,7 @@ function putCommand(verb: 'add' | 'replace', describe: string): Command {
           'trace-type': valueOption(`A number (default 0xf00000), or any of ${TRACE_NAMES.join(', ')}`),
           'ext-flags': valueOption('0x80 flow ID, 0x40 sequence number (default 0xc0)'),
           freq: valueOption('K/N marks K of every N packets (default 1/1)'),
+          sample: valueOption('Which K of N: the first (default), random packets, or whole flows'),
           mode: valueOption("inline (default), encap, or auto: inline for the node's own packets only"),
           tunsrc: valueOption("The tunnel's source (default: the kernel's choice for tundst)"),
           tundst: valueOption("The tunnel's end, for encap and auto"),
@@ -87,6 +89,7 @@ function putCommand(verb: 'add' | 'replace', describe: string): Command {
         traceType,
         extFlags,
         freq,
+        sample: args.sample as Sampling,
         mode: args.mode as Mode,
         tunsrc,
         tundst,
@@ -140,7 +143,7 @@ function render(routes: Route[]): string {
     routes.map((route) => [
       route.prefix,
       route.ns,
-      route.freq,
+      route.sample ? `${route.freq} ${route.sample}` : route.freq,
       route.traceType,
       route.extFlags,
       route.optionType,

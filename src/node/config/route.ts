@@ -13,7 +13,7 @@ import {
 } from '../../protocol/values';
 import { LIMITS } from '../limits';
 import { parseInterfaceName, parseNamespaceId } from './items';
-import { MODES, type Route } from './types';
+import { MODES, type Route, SAMPLINGS, type Sampling } from './types';
 
 export const SELECTOR_KEYS = ['dev', 'from', 'protocol', 'sport', 'dport'] as const;
 export const ROUTE_KEYS = [
@@ -22,6 +22,7 @@ export const ROUTE_KEYS = [
   'traceType',
   'extFlags',
   'freq',
+  'sample',
   'mode',
   'tunsrc',
   'tundst',
@@ -64,6 +65,12 @@ function parseFrequency(value: unknown): string {
   throw invalid(
     `freq must be K/N with 1 <= K <= N <= ${LIMITS.frequency}, such as 1/100, not ${quote(value)}`,
   );
+}
+
+/** The default is left out, so that such a route is still one that the first release can read. */
+function parseSampling(value: unknown): Sampling | undefined {
+  const sampling = parseChoice(value, 'sample', SAMPLINGS);
+  return sampling === 'first' ? undefined : sampling;
 }
 
 function parseExtensionFlags(value: unknown): number {
@@ -129,6 +136,7 @@ export function parseRoute(value: unknown): Route {
     traceType: hex(optional(fields, 'traceType', parseTraceType) ?? 0xf00000, 6),
     extFlags: hex(optional(fields, 'extFlags', parseExtensionFlags) ?? FLOW_ID_FLAG | SEQUENCE_FLAG, 2),
     freq: optional(fields, 'freq', parseFrequency) ?? '1/1',
+    sample: optional(fields, 'sample', parseSampling),
     mode: optional(fields, 'mode', (mode) => parseChoice(mode, 'mode', MODES)) ?? 'inline',
     tunsrc: optional(fields, 'tunsrc', (address) => parseTunnelEnd(address, 'tunsrc')),
     tundst: optional(fields, 'tundst', (address) => parseTunnelEnd(address, 'tundst')),

@@ -6,12 +6,20 @@ export const CONFIG_VERSION = 1;
 export const HOOKS = ['tc', 'xdp', 'xdp-forward'] as const;
 /** The datapath knows modes by their position here. */
 export const MODES = ['inline', 'encap', 'auto'] as const;
+/** And ways of sampling by theirs. */
+export const SAMPLINGS = ['first', 'random', 'flows'] as const;
 
 /** Where the work happens. `xdp-forward` also forwards, past netfilter and the qdiscs. */
 export type Hook = (typeof HOOKS)[number];
 
 /** `inline` adds a header, `encap` an IPv6 tunnel; `auto` is inline for the node's own packets only. */
 export type Mode = (typeof MODES)[number];
+
+/**
+ * Which K of N are marked: the `first` K of every N packets, each packet at `random` with that chance, or every
+ * packet of that share of the `flows`.
+ */
+export type Sampling = (typeof SAMPLINGS)[number];
 
 export interface NodeOptions {
   /** 24 bits. `null` goes back to the `ioam6_id` sysctl. */
@@ -65,8 +73,10 @@ export interface RouteOptions extends RouteSelectors {
   traceType?: Integer | readonly string[];
   /** 0x80 flow ID, 0x40 sequence number. Default 0xc0. */
   extFlags?: Integer;
-  /** `K/N` marks the first K of every N packets. Default `1/1`. */
+  /** `K/N` marks K of every N packets, or flows. Default `1/1`. */
   freq?: string;
+  /** Default `first`. */
+  sample?: Sampling;
   /** Default `inline`. */
   mode?: Mode;
   /** Default: the source that the kernel picks for `tundst`, looked up whenever the node changes. */
@@ -126,6 +136,8 @@ export interface Route {
   traceType: string;
   extFlags: string;
   freq: string;
+  /** Absent for `first`. */
+  sample?: Sampling;
   mode: Mode;
   tunsrc?: string;
   tundst?: string;

@@ -2,7 +2,7 @@ import { addressBytes, hostMask, parseAddress, parsePrefix } from '../../protoco
 import { ONES_32 } from '../../protocol/event';
 import { fault } from '../../protocol/fields';
 import { routeKey, selectorsOf } from '../config/route';
-import { MODES, type Route } from '../config/types';
+import { MODES, type Route, SAMPLINGS } from '../config/types';
 import { LIMITS } from '../limits';
 import type { NodeDocument } from './document';
 import { CONSTANTS, LAYOUT } from './layout';
@@ -96,6 +96,7 @@ function writeRoute(
     (route.protocol === undefined ? 0 : CONSTANTS.ROUTE_HAS_PROTOCOL) |
     (route.flowId === undefined ? 0 : CONSTANTS.ROUTE_HAS_FLOW_ID);
   bytes[at.mode] = MODES.indexOf(route.mode);
+  bytes[at.sampling] = SAMPLINGS.indexOf(route.sample ?? 'first');
   bytes[at.ext_flags] = Number(route.extFlags);
   bytes[at.option_type] = Number(route.optionType);
   if (route.from) {
