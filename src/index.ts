@@ -51,13 +51,16 @@ export type { BatchOptions, EventOptions, EventStream } from './node/events/stre
 export type { DoctorFinding, DoctorReport } from './node/finding';
 export type { Flow } from './node/flows';
 export { IoamNode, type OpenOptions } from './node/node';
+export type { PathMtu } from './node/path-mtus';
 export type { Namespaces, Routes, Schemas } from './node/sections';
 export type { Stats } from './node/stats';
 export type { InterfaceStatus, Status } from './node/status';
+export type { ResumeResult, Suspension } from './node/suspensions';
 export type { EventBatch } from './protocol/batch';
 export { IoamError, type IoamErrorCode, type ValuePath } from './protocol/error';
 export type { EventKind, IoamEvent, NodeData, PacketSummary, Role } from './protocol/event';
 export type { NoOptions } from './protocol/fields';
 export type { EventFilter } from './protocol/filter';
+export type { SuspensionCause } from './protocol/suspension';
 export type { TimestampFormat } from './protocol/timestamp';
 export { type Integer, toJson } from './protocol/values';

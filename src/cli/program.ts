@@ -13,6 +13,7 @@ const COMMANDS: Record<string, () => Command> = {
   config: () => require('./commands/config').configCommand,
   import: () => require('./commands/import').importCommand,
   refresh: () => require('./commands/refresh').refreshCommand,
+  resume: () => require('./commands/resume').resumeCommand,
   reset: () => require('./commands/reset').resetCommand,
   status: () => require('./commands/status').statusCommand,
   stats: () => require('./commands/stats').statsCommand,

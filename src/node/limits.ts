@@ -11,6 +11,11 @@ export const LIMITS = Object.freeze({
   frequency: 1_000_000,
   /** Beyond it, the flows used least recently make room. */
   flows: 131_072,
+  /** Beyond these two, the entries used least recently make room. */
+  suspensions: 4096,
+  pathMtus: 4096,
+  /** Tunnels' ends that the agent probes. */
+  probedEnds: 256,
   exportPorts: 16,
   /** Collectors that the agent exports to. */
   collectors: 16,

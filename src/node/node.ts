@@ -45,6 +45,7 @@ import type { Collector } from './state/document';
 import { Store } from './state/store';
 import { readStats, type Stats } from './stats';
 import { type Status, survey } from './status';
+import { parseResumeAddress, type ResumeResult, resumeMarking, withSuspensions } from './suspensions';
 
 export interface OpenOptions {
   /** A name from `ip netns`, or a path such as /proc/PID/ns/net. Default: this process's own. */
@@ -167,6 +168,13 @@ export class IoamNode {
     return this.change({ config: (present) => present });
   }
 
+  /** Clears suspensions and learnt MTUs: all, or those of one destination or tunnel's end. */
+  async resume(address?: string, options?: NoOptions): Promise<ResumeResult> {
+    refuseOptions(options);
+    const only = address === undefined ? undefined : parseResumeAddress(address);
+    return this.inTurn(() => resumeMarking(this.store, only));
+  }
+
   /** Removes everything of ioamctl's from the node, and nothing else. */
   async reset(options?: NoOptions): Promise<void> {
     refuseOptions(options);
@@ -183,6 +191,13 @@ export class IoamNode {
   }
 
   async status(): Promise<Status> {
+    return this.run('read the node', async () =>
+      withSuspensions(this.store, (await survey(this.store)).status),
+    );
+  }
+
+  /** `status` without the suspensions and learnt MTUs. @internal */
+  async briefStatus(): Promise<Status> {
     return (await this.run('read the node', () => survey(this.store))).status;
   }
 

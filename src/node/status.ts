@@ -4,10 +4,12 @@ import type { Config, Hook, InterfaceConfig } from './config/types';
 import type { DoctorFinding } from './finding';
 import { type Device, devicesUnder, listDevices } from './kernel/devices';
 import type { Netns } from './kernel/netns';
+import type { PathMtu } from './path-mtus';
 import { followRenames, nodeIds } from './resolve';
 import { Attachments } from './state/attachments';
 import type { NodeDocument } from './state/document';
 import type { Store } from './state/store';
+import type { Suspension } from './suspensions';
 import { sentence, warningsOfStatus } from './warnings';
 
 export interface InterfaceStatus {
@@ -37,6 +39,9 @@ export interface Status {
   routes: number;
   /** Whether the kernel's drops of marked packets are reported. */
   dropReasons: boolean;
+  /** Whole tunnels first, and then what has been suspended most often. */
+  suspensions: Suspension[];
+  pathMtus: PathMtu[];
   warnings: string[];
 }
 
@@ -117,6 +122,9 @@ export async function survey(store: Store, { readsState = true } = {}): Promise<
     schemas: config.schemas.length,
     routes: config.routes.length,
     dropReasons: document !== undefined && attachments.watchesDrops(),
+    // Left to `withSuspensions`, since the agent asks every second and needs neither.
+    suspensions: [],
+    pathMtus: [],
     warnings: [],
   };
   const warnings = document ? warningsOfStatus(store.netns, status, document, devices) : [];

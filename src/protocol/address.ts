@@ -51,6 +51,12 @@ export function formatAddress(bytes: Uint8Array, offset = 0): string {
   return `${groups.slice(0, longestEnd - longest).join(':')}::${groups.slice(longestEnd).join(':')}`;
 }
 
+/** Like `formatAddress`, where :: stands for none. */
+export function formatAddressIfSet(bytes: Uint8Array, offset = 0): string | null {
+  const text = formatAddress(bytes, offset);
+  return text === '::' ? null : text;
+}
+
 export function addressText(address: bigint): string {
   return formatAddress(addressBytes(address));
 }

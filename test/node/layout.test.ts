@@ -7,6 +7,7 @@ import { LIMITS } from '../../src/node/limits';
 import { CONSTANTS, COUNTERS, FEATURES, LAYOUT } from '../../src/node/state/layout';
 import { EVENT_KINDS, ROLES } from '../../src/protocol/event';
 import { RECORD, RECORD_FLAGS } from '../../src/protocol/record';
+import { SUSPENSION_CAUSES } from '../../src/protocol/suspension';
 import { useScratch } from '../support/cleanup';
 
 const scratch = useScratch();
@@ -76,10 +77,17 @@ test('constants and limits', () => {
     EVENT_LONG: RECORD_FLAGS.long,
     MAX_EXPORTS: LIMITS.exportPorts + LIMITS.collectors,
     ...Object.fromEntries(
-      ['interfaces', 'namespaces', 'schemas', 'schemaBytes', 'routes', 'routeChain', 'flows'].map((name) => [
-        `MAX_${snake(name).toUpperCase()}`,
-        LIMITS[name],
-      ]),
+      [
+        'interfaces',
+        'namespaces',
+        'schemas',
+        'schemaBytes',
+        'routes',
+        'routeChain',
+        'flows',
+        'suspensions',
+        'pathMtus',
+      ].map((name) => [`MAX_${snake(name).toUpperCase()}`, LIMITS[name]]),
     ),
   });
 });
@@ -101,6 +109,9 @@ test('lists, in their order', () => {
   expect(namesOf('event_role')).toEqual(spelt('role', ROLES));
   expect(namesOf('route_mode')).toEqual(spelt('mode', MODES));
   expect(namesOf('sampling')).toEqual(spelt('sample', SAMPLINGS));
+  expect(namesOf('suspension_cause')).toEqual(
+    spelt('cause', SUSPENSION_CAUSES).map((name) => name.replace('-', '_')),
+  );
 });
 
 test('what lasts from release to release is as layout 1 has it', () => {

@@ -2,6 +2,7 @@ import type { Status } from '../../node/status';
 import { hex, printable } from '../../protocol/values';
 import { defineCommand, jsonOption, withNode } from '../command';
 import { printState, styled, table } from '../output';
+import { suspensionLines } from '../suspension-report';
 
 function render(status: Status): string {
   const limit = status.eventRateLimit ? `at most ${status.eventRateLimit} events a second` : 'no event limit';
@@ -22,6 +23,7 @@ function render(status: Status): string {
     `namespaces ${status.namespaces}, schemas ${status.schemas}, routes ${status.routes}, drop reasons ${status.dropReasons ? 'on' : 'off'}`,
     '',
     status.interfaces.length ? interfaces : 'No interface is attached; start with "ioamctl attach IFACE".',
+    ...suspensionLines(status),
     ...(status.warnings.length ? [''] : []),
     ...status.warnings.map((warning) => `${styled('yellow', 'warning:')} ${printable(warning)}`),
   ].join('\n');
@@ -29,7 +31,7 @@ function render(status: Status): string {
 
 export const statusCommand = defineCommand({
   usage: 'status',
-  describe: 'Show the node and its interfaces',
+  describe: 'Show the node, its interfaces, and where marking is suspended',
   examples: [['status --netns r1', 'The node in the network namespace r1']],
   options: (yargs) => yargs.options(jsonOption),
   run: async (args) => printState(args, await withNode(args, (node) => node.status()), render),

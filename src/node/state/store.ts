@@ -69,6 +69,11 @@ export function openAll(directory: string): Descriptors | undefined {
   return Object.keys(descriptors).length ? descriptors : undefined;
 }
 
+export interface MapEntry {
+  key: Buffer;
+  value: Buffer;
+}
+
 function isAt(handle: Descriptor, path: string): boolean {
   return statSync(path, { throwIfNoEntry: false })?.ino === fstatSync(handle.fd).ino;
 }
@@ -108,6 +113,21 @@ export class Store {
       readGeneration({ generation: map }),
     );
     return `${this.identity()} ${generation}`;
+  }
+
+  /** Gives `use` one lasting map, or returns `undefined` if the node lacks it. */
+  withMap<T>(name: string, use: (map: Descriptor) => T): T | undefined {
+    return withPin(`${this.directory}/maps/${name}`, use);
+  }
+
+  /** The entries of a lasting hash map, or none if the node lacks it. */
+  async dump(name: string, keyBytes: number, valueBytes: number): Promise<MapEntry[]> {
+    const table = await this.withMap(name, (map) => addon().mapDump(map));
+    if (!table) return [];
+    return Array.from({ length: table.keys.length / keyBytes }, (_, index) => ({
+      key: table.keys.subarray(index * keyBytes, (index + 1) * keyBytes),
+      value: table.values.subarray(index * valueBytes, (index + 1) * valueBytes),
+    }));
   }
 
   /** Gives `use` the maps and the document, or returns `undefined` if the node has no state. */
