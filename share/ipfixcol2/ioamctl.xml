@@ -27,4 +27,8 @@
   <element><id>23</id><name>ioamEmittedTotalCount</name><dataType>unsigned64</dataType><dataSemantics>totalCounter</dataSemantics></element>
   <element><id>24</id><name>ioamLostTotalCount</name><dataType>unsigned64</dataType><dataSemantics>totalCounter</dataSemantics></element>
   <element><id>25</id><name>ioamRateLimitedTotalCount</name><dataType>unsigned64</dataType><dataSemantics>totalCounter</dataSemantics></element>
+  <element><id>26</id><name>ioamTunnelEnd</name><dataType>ipv6Address</dataType><dataSemantics>default</dataSemantics></element>
+  <element><id>27</id><name>ioamSuspensionCause</name><dataType>unsigned8</dataType><dataSemantics>identifier</dataSemantics></element>
+  <element><id>28</id><name>ioamSuspensionReporter</name><dataType>ipv6Address</dataType><dataSemantics>default</dataSemantics></element>
+  <element><id>29</id><name>ioamSuspensionCount</name><dataType>unsigned32</dataType><dataSemantics>quantity</dataSemantics></element>
 </ipfix-elements>

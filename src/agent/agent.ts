@@ -15,6 +15,7 @@ import { observationDomainOf } from './observation-domain';
 import type { Agent, AgentOptions, AgentStatus } from './options';
 import { makePlan, type Plan } from './plan';
 import { parseSettings, SETTING_KEYS } from './settings';
+import { SuspensionWatch } from './suspension-watch';
 import { Tally } from './tally';
 
 const REPORT_MILLISECONDS = 1000;
@@ -25,6 +26,7 @@ export class RunningAgent implements Agent {
   closed!: Promise<void>;
   private readonly exporter: Exporter;
   private readonly exemptions: Exemptions;
+  private readonly suspensions: SuspensionWatch;
   private reader!: EventReader;
   private readonly tally = new Tally();
   private readonly stopping = new AbortController();
@@ -41,6 +43,7 @@ export class RunningAgent implements Agent {
     private readonly say: NonNullable<AgentOptions['onMessage']>,
   ) {
     this.exemptions = new Exemptions(node);
+    this.suspensions = new SuspensionWatch(node.store, say);
     this.exporter = new Exporter({
       settle: (exported, dropped) => this.reader.settle(exported, dropped),
       onAddresses: (peers) => this.exemptions.set(peers),
@@ -58,7 +61,10 @@ export class RunningAgent implements Agent {
     try {
       await plan.applyTo(node, { dryRun: true });
       const agent = new RunningAgent(node, plan, replan, onMessage);
-      await agent.adopt(plan);
+      await agent.adopt(plan).catch(async (error) => {
+        await agent.suspensions.close();
+        throw error;
+      });
       agent.closed = agent.run();
       // A caller who never looks at `closed` hears of the failure from `close`.
       agent.closed.catch(() => {});
@@ -116,7 +122,7 @@ export class RunningAgent implements Agent {
       this.reader ??= await this.node.openReader({ consume: true });
       const { changes, warnings } = await plan.applyTo(this.node);
       this.plan = plan;
-      await this.report(await this.node.status(), { reconfigure: true });
+      await this.report(await this.node.briefStatus(), { reconfigure: true });
       this.server = server;
       for (const warning of warnings) this.say('warning', warning);
       if (this.exporter.destinations.length === 0)
@@ -138,6 +144,7 @@ export class RunningAgent implements Agent {
       stats: await this.node.stats(),
       status: this.status(),
       tally: this.tally,
+      suspensions: this.suspensions.counts,
     })).catch((cause: IoamError) => {
       if (cause.code !== 'IN_USE' || metrics.port !== this.server?.address.port) throw cause;
       throw new IoamError(
@@ -148,10 +155,11 @@ export class RunningAgent implements Agent {
     });
   }
 
-  /** Tells the collectors the node's counts, and follows a change of its ID. */
+  /** Tells the collectors the node's counts and suspensions, and follows a change of its ID. */
   private async report({ id, idWide }: Status, { reconfigure = false } = {}): Promise<void> {
+    const suspensions = await this.suspensions.update();
     const { emitted, lost, rateLimited } = (await this.node.stats()).events;
-    this.exporter.report({ nodeId: id, emitted, lost, rateLimited });
+    this.exporter.report({ nodeId: id, emitted, lost, rateLimited, suspensions });
     const domain = observationDomainOf(this.plan.settings, { id, idWide, netns: this.node.netns.cookie });
     if (reconfigure || domain !== this.observationDomain) this.exporter.configure(this.plan.settings, domain);
     this.observationDomain = domain;
@@ -162,14 +170,14 @@ export class RunningAgent implements Agent {
     const detached = ({ interfaces }: Status): string[] =>
       interfaces.filter(({ state }) => state === 'detached').map(({ name }) => name);
     // Twice, since one look may fall in the middle of another command's change.
-    const names = detached(status).length ? detached(await this.node.status()) : [];
+    const names = detached(status).length ? detached(await this.node.briefStatus()) : [];
     if (names.length === 0) return;
     await this.node.refresh();
     this.say('info', `attached ${names.join(', ')} again`);
   }
 
   private async lookAfterNode(): Promise<void> {
-    const status = await this.node.status();
+    const status = await this.node.briefStatus();
     await Promise.all([this.report(status), this.reattach(status), this.exemptions.sync()]);
   }
 
@@ -179,6 +187,7 @@ export class RunningAgent implements Agent {
     );
     await Promise.allSettled(loops);
     await this.turn;
+    await this.suspensions.close();
     await this.exporter.close();
     await this.server?.close();
     await this.node.close();

@@ -3,12 +3,14 @@ import type { DestinationStatus } from '../ipfix/export/target';
 import type { Stats } from '../node/stats';
 import { EVENT_KINDS, ROLES } from '../protocol/event';
 import type { AgentStatus } from './options';
+import type { SuspensionCounts } from './suspension-watch';
 import type { Tally } from './tally';
 
 export interface Readings {
   stats: Stats;
   status: AgentStatus;
   tally: Tally;
+  suspensions: SuspensionCounts;
 }
 
 type Sample = readonly [labels: Record<string, string>, value: number];
@@ -22,7 +24,7 @@ function samples(label: string, counts: object): Sample[] {
 }
 
 /** Name, help and values. A name that ends in `_total` is a counter. No label comes from a packet. */
-function metricsOf({ stats, status, tally }: Readings): [string, string, number | Sample[]][] {
+function metricsOf({ stats, status, tally, suspensions }: Readings): [string, string, number | Sample[]][] {
   const { events } = stats;
   const each = (value: (destination: DestinationStatus) => number): Sample[] =>
     status.destinations.map((destination) => [{ destination: destination.name }, value(destination)]);
@@ -36,6 +38,16 @@ function metricsOf({ stats, status, tally }: Readings): [string, string, number 
     ['ioamctl_events_waiting', 'Events in the ring or in a queue.', events.waiting],
     ['ioamctl_packets_total', 'Packets, by what the node did with them.', samples('action', stats.packets)],
     ['ioamctl_packets_skipped_total', 'Packets left unmarked, by reason.', samples('reason', stats.skipped)],
+    [
+      'ioamctl_suspensions',
+      'Destinations and tunnels for which marking is suspended, by cause.',
+      samples('cause', suspensions.byCause),
+    ],
+    [
+      'ioamctl_agent_tunnel_ends',
+      "Tunnels' ends, by what probing them showed.",
+      samples('state', suspensions.tunnelEnds),
+    ],
     [
       'ioamctl_agent_events_total',
       'Events that this agent read.',

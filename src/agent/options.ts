@@ -30,13 +30,15 @@ export interface AgentSettings {
 }
 
 export interface AgentOptions extends AgentSettings {
-  /** The node's network namespace. The agent's sockets stay in that of the process. */
+  /** The node's network namespace. The agent exports from that of the process. */
   netns?: string;
   /** A configuration file to apply now and at each `reload`. The options here override its `agent` section. */
   config?: string;
   /** Told of what an operator would want in a log, such as a collector going down. */
   onMessage?: (level: 'info' | 'warning', text: string) => void;
 }
+
+export type Say = NonNullable<AgentOptions['onMessage']>;
 
 export interface AgentStatus {
   observationDomain: number;

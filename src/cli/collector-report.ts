@@ -13,7 +13,9 @@ function flowName({ protocol, src, srcPort, dst, dstPort, flowId }: CollectedFlo
 
 /** The collector's picture for a terminal: flows, hops, and what is wrong. */
 export function diagnosisText({ flows, total }: FlowPage, { links, findings }: Topology): string {
-  if (total === 0) return 'No flows: no event had a flow ID or a packet to go by.';
+  const verdict = findings.map(({ text }) => `${styled('red', '!')} ${text}`).join('\n');
+  if (total === 0)
+    return ['No flows: no event had a flow ID or a packet to go by.', verdict].filter(Boolean).join('\n\n');
   const flowTable = table(
     ['NS', 'FLOW', 'PATH', 'PACKETS', 'LOST', 'UNCERTAIN', 'DELAY P50'],
     flows.map((flow) => [
@@ -40,7 +42,6 @@ export function diagnosisText({ flows, total }: FlowPage, { links, findings }: T
   );
   const rest =
     total > flows.length ? `\nand ${total - flows.length} more, which lost no more than these` : '';
-  const verdict = findings.map(({ text }) => `${styled('red', '!')} ${text}`).join('\n');
   return [flowTable + rest, hopTable, verdict || styled('green', 'No loss, slow hop or missing event.')].join(
     '\n\n',
   );

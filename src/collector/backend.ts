@@ -44,6 +44,7 @@ export class LocalBackend implements Backend {
 
   goLive(): void {
     this.joiner.drain();
+    this.joiner.state.suspensions.keep(this.joiner.state.now);
     const clock = steadyClock(Math.max(Date.now(), this.joiner.state.now));
     this.tick = () => this.joiner.advance(clock());
     this.tick();

@@ -39,6 +39,10 @@ export class RunningCollector implements Collector {
           this.flushSoon();
           this.writer.news(exporter, news);
         },
+        suspension: (record) => {
+          this.flushSoon();
+          this.writer.suspension(record);
+        },
       },
       enterpriseNumber,
     );

@@ -1,5 +1,6 @@
 import type { RecordSink } from '../ipfix/decode/decoder';
 import { readReason } from '../ipfix/decode/events';
+import type { SuspensionRecord } from '../ipfix/decode/suspensions';
 import { FIELD, type Template } from '../ipfix/decode/template';
 import { hasTime, nanosecondsOf, secondsOf } from '../ipfix/decode/time';
 import { EVENT_KINDS, ONES_16, ONES_24, ROLES } from '../protocol/event';
@@ -51,6 +52,8 @@ export interface Reports {
   reasons: string[];
   /** Each an exporter and its NEWS. */
   news: [number, number][];
+  /** Absent if there are none, as in every batch of the first release. */
+  suspensions?: SuspensionRecord[];
 }
 
 const BATCH_ROWS = 256;
@@ -73,6 +76,7 @@ export class ReportWriter implements RecordSink {
   private end = 0;
   private reasons: string[] = [];
   private gathered: [number, number][] = [];
+  private suspensions?: SuspensionRecord[];
 
   constructor(private readonly deliver: (reports: Reports) => void) {}
 
@@ -129,9 +133,16 @@ export class ReportWriter implements RecordSink {
     if (this.gathered.push([exporter, news]) === BATCH_ROWS) this.flush();
   }
 
+  suspension(record: SuspensionRecord): void {
+    this.suspensions ??= [];
+    if (this.suspensions.push(record) === BATCH_ROWS) this.flush();
+  }
+
   flush(): void {
-    if (this.end === 0 && this.gathered.length === 0) return;
-    this.deliver({ rows: this.rows.subarray(0, this.end), reasons: this.reasons, news: this.gathered });
+    const { reasons, gathered: news, suspensions } = this;
+    if (this.end === 0 && news.length === 0 && !suspensions) return;
+    this.deliver({ rows: this.rows.subarray(0, this.end), reasons, news, suspensions });
+    this.suspensions = undefined;
     this.end = 0;
     this.reasons = [];
     this.gathered = [];

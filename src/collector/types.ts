@@ -145,6 +145,8 @@ export interface TopologyNode {
 /** Something that an operator would want to know. `nodes` is one node, or the two ends of a link. */
 export interface Finding {
   kind: 'drops' | 'loss' | 'delay' | 'uncertain' | 'missing-events' | 'clock';
+  /** A finer word than `kind`, where there is one. Later releases may add words. */
+  cause?: 'marking-suspended';
   namespace: number;
   nodes: number[];
   text: string;

@@ -19,6 +19,7 @@ export const IANA = {
   notSentFlowTotalCount: 166,
   ipTTL: 192,
   informationElementId: 303,
+  observationTimeMilliseconds: 323,
   observationTimeNanoseconds: 325,
   informationElementDataType: 339,
   informationElementDescription: 340,
@@ -38,6 +39,7 @@ export const DATA_TYPES = {
   unsigned32: 3,
   unsigned64: 4,
   string: 13,
+  ipv6Address: 19,
 } as const;
 export const SEMANTICS = { default: 0, quantity: 1, totalCounter: 2, identifier: 4, flags: 5 } as const;
 
@@ -84,6 +86,10 @@ export const IOAM = {
   ioamEmittedTotalCount: element(23, 'unsigned64', 'totalCounter', 'Events that the node emitted'),
   ioamLostTotalCount: element(24, 'unsigned64', 'totalCounter', 'Events lost to a full ring'),
   ioamRateLimitedTotalCount: element(25, 'unsigned64', 'totalCounter', 'Events held back by the rate limit'),
+  ioamTunnelEnd: element(26, 'ipv6Address', 'default', 'End of the tunnel, or :: for inline marking'),
+  ioamSuspensionCause: element(27, 'unsigned8', 'identifier', 'Why marking is suspended'),
+  ioamSuspensionReporter: element(28, 'ipv6Address', 'default', 'Sender of the ICMPv6 error, or ::'),
+  ioamSuspensionCount: element(29, 'unsigned32', 'quantity', 'Suspensions in force on the node'),
 } as const;
 
 /** The University of Liege's number, under which the paper's exporter sends every field. */

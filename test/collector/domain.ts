@@ -10,6 +10,7 @@ import { RecordBlock } from '../../src/ipfix/export/block';
 import type { Format } from '../../src/ipfix/export/format';
 import { Session } from '../../src/ipfix/export/session';
 import { StandardFormat } from '../../src/ipfix/export/standard-format';
+import type { SuspensionList } from '../../src/ipfix/suspension-list';
 import { batchOf, type RecordDescription } from '../support/records';
 
 export const EPOCH = 1_767_607_200;
@@ -88,11 +89,20 @@ export class Exporter {
     return [...messages, ...this.frame(block, now)];
   }
 
-  counts(now = Date.now()): Buffer[] {
+  counts(now = Date.now(), suspensions?: SuspensionList): Buffer[] {
     const { node, rateLimited } = this;
     const block = new RecordBlock();
     this.format.report?.(
-      { observationDomain: node, nodeId: null, emitted: 0, lost: 0, rateLimited, sent: 0, notSent: 0 },
+      {
+        observationDomain: node,
+        nodeId: null,
+        emitted: 0,
+        lost: 0,
+        rateLimited,
+        sent: 0,
+        notSent: 0,
+        suspensions,
+      },
       block,
     );
     return this.frame(block, now);

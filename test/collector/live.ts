@@ -21,10 +21,12 @@ export const messagesFor = (events: Event[], now = Date.now()) =>
   byNode(events).flatMap(([node, own]) => new Exporter(node).events(own, now));
 
 /** Over TCP, in one piece. */
-export async function send(url: string, events: Event[]) {
+export async function sendMessages(url: string, messages: Buffer[]) {
   const socket = connect(Number(new URL(url).port), '127.0.0.1');
-  await once(socket.end(Buffer.concat(messagesFor(events))), 'close');
+  await once(socket.end(Buffer.concat(messages)), 'close');
 }
+
+export const send = (url: string, events: Event[]) => sendMessages(url, messagesFor(events));
 
 export const settled = (collector, packets: number) =>
   until(async () => {

@@ -1,8 +1,10 @@
 import { execFileSync } from 'node:child_process';
 import { chromium } from 'playwright-core';
 import { afterTest } from '../support/cleanup';
+import { listOf, SILENT } from '../support/suspension-lists';
 import { eventually } from '../support/wait';
-import { running, send, traffic } from './live';
+import { Exporter } from './domain';
+import { running, send, sendMessages, traffic } from './live';
 
 test('the page shows the topology, flows, charts and a journey, and asks nobody else', async () => {
   const token = 'a-token-of-some-length';
@@ -22,6 +24,8 @@ test('the page shows the topology, flows, charts and a journey, and asks nobody 
 
   await page.goto(collector.url);
   await shows('.topology', 'No events yet');
+  await sendMessages(collector.ipfix[0], new Exporter(1).counts(Date.now(), listOf(SILENT)));
+  await shows('.findings', 'Node 1 has suspended marking in the tunnel to fd00:4::2');
   await send(collector.ipfix[0], traffic());
   await shows('[data-link="2-3"]', '1.3% lost');
   await shows('.findings', 'Hop 2 → 3 is slow');

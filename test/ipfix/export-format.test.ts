@@ -9,6 +9,7 @@ import { scratchDirectory } from '../support/cleanup';
 import { ipfixDump, sequencesIn } from '../support/ipfix-sinks';
 import { range } from '../support/range';
 import { batchOf, messagesOf, type RecordDescription } from '../support/records';
+import { LOOPING, listOf } from '../support/suspension-lists';
 
 /** Namespace 123, trace type 0x800000, room for three nodes; node 5 wrote first, then node 6. */
 const TRACE = '007b080180000000' + '00000000' + '3e000006' + '3f000005';
@@ -179,7 +180,10 @@ describe('ipfixDump', () => {
 test('tshark reads the exact nanosecond and the packet, and finds nothing to warn of', () => {
   const times = [0, 1, 123_456_789, 999_999_999];
   const events = [...ONE_OF_EACH, ...times.map((nanoseconds) => ({ nanoseconds }))];
-  const text = tshark(exported(events, { statistics: STATISTICS }), '-V');
+  const text = tshark(
+    exported(events, { statistics: { ...STATISTICS, suspensions: listOf(LOOPING) } }),
+    '-V',
+  );
   const values = (label: string) =>
     [...text.matchAll(new RegExp(`^ +${label}: (.*)$`, 'gm'))].map(([, value]) => value);
   expect(text).not.toMatch(/Expert Info|Malformed|no template/i);

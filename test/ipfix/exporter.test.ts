@@ -15,6 +15,7 @@ import { afterTest, scratchDirectory } from '../support/cleanup';
 import { closedSink, ipfixDump, makeCertificate, sequencesIn, startSink } from '../support/ipfix-sinks';
 import { range } from '../support/range';
 import { batchOf } from '../support/records';
+import { LOOPING, listOf, SILENT } from '../support/suspension-lists';
 import { eventually } from '../support/wait';
 
 const numbered = (count: number, first = 0) => batchOf(range(count, first).map((sequence) => ({ sequence })));
@@ -306,7 +307,7 @@ test('a live nfcapd stores the flows with their times and counts', async () => {
   const { exporter, ledger } = startExporter([`udp://[::1]:${port}`]);
   exporter.push(numbered(98));
   await eventually(() => expect(ledger.exported).toBe(98));
-  exporter.report({ nodeId: 2, emitted: 98, lost: 0, rateLimited: 0 });
+  exporter.report({ nodeId: 2, emitted: 98, lost: 0, rateLimited: 0, suspensions: listOf(SILENT, LOOPING) });
   exporter.push(batchOf([{ kind: 'drop' }, { segments: 30, length: 45_000 }]));
   await eventually(() => expect(log).toMatch(/in bytes += +45000/));
   nfcapd.kill();

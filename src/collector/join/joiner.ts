@@ -44,10 +44,11 @@ export class Joiner {
   }
 
   /** Takes in reports that arrived at the time of the last `advance`. */
-  add({ rows, reasons, news }: Reports): void {
+  add({ rows, reasons, news, suspensions = [] }: Reports): void {
     const { state } = this;
     const { network, flows, counts, now } = state;
     for (const [exporter, what] of news) network.hear(exporter, what, now);
+    for (const record of suspensions) state.suspensions.hear(record, now);
     const codes = reasons.map((reason) => state.reasonCode(reason));
     let node: NetworkNode | undefined;
     for (let row = 0; row < rows.length; row += ROW.words) {

@@ -4,6 +4,7 @@ import { Network, type SavedNetwork } from './network';
 import { Paths } from './paths';
 import { Pending, type SavedPending } from './pending';
 import { RecentJourneys, type SavedJourneys } from './recent';
+import { Suspensions } from './suspensions';
 
 /** Drops in the egress queue or the driver, which come after the node has reported the packet. */
 const LEAVING = /^(?:QDISC_|FQ_|CAKE_|DUALPI2_|TC_EGRESS$|DEV_READY$|FULL_RING$|CPU_BACKLOG$)/;
@@ -62,6 +63,7 @@ export class JoinState {
   readonly paths: Paths;
   readonly pending: Pending;
   readonly network: Network;
+  readonly suspensions = new Suspensions();
   /** Kept apart, so that a rare loss is not pushed out by the packets that arrive. */
   readonly delivered: RecentJourneys;
   readonly troubled: RecentJourneys;

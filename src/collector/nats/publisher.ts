@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { SuspensionRecord } from '../../ipfix/decode/suspensions';
 import { keyHash } from '../join/flows';
 import { FACT, type Reports, ROW, reasonCode } from '../rows';
 import type { Link } from './link';
@@ -7,6 +8,7 @@ import { encodeBatch, NAMES, PARTITIONS, partitionOf } from './wire';
 
 /** With its header a batch stays under the 1 MB that a NATS server allows by default. */
 const BATCH_ROWS = 4096;
+const BATCH_SUSPENSIONS = 1024;
 const FLUSH_MS = 100;
 /** Even an empty batch goes out this often: the stream's timestamps are the joiners' only clock. */
 const TICK_MS = 500;
@@ -22,6 +24,7 @@ class Outbox {
   private end = 0;
   private reasons: string[] = [];
   private readonly news = new Map<number, number>();
+  private suspensions?: SuspensionRecord[];
   private number = 0;
   private flushedAt = Number.NEGATIVE_INFINITY;
   private readonly queue: { id: string; bytes: Buffer }[] = [];
@@ -46,9 +49,14 @@ class Outbox {
     if (this.news.set(exporter, news | (this.news.get(exporter) ?? 0)).size === BATCH_ROWS) this.flush();
   }
 
+  addSuspension(record: SuspensionRecord): void {
+    this.suspensions ??= [];
+    if (this.suspensions.push(record) === BATCH_SUSPENSIONS) this.flush();
+  }
+
   flush(): void {
-    const { receiver, reasons } = this;
-    const isEmpty = this.end === 0 && this.news.size === 0;
+    const { receiver, reasons, suspensions } = this;
+    const isEmpty = this.end === 0 && this.news.size === 0 && !suspensions;
     if (isEmpty && (this.sending || performance.now() - this.flushedAt < TICK_MS)) return;
     // A batch that is dropped still takes its number, which is how the joiner learns of it.
     const number = this.number++;
@@ -57,6 +65,7 @@ class Outbox {
       number,
       reasons,
       news: [...this.news],
+      suspensions,
       rows: this.rows.subarray(0, this.end),
     });
     if (this.queuedBytes + bytes.length > MAX_QUEUE_BYTES) this.dropped += this.end / ROW.words;
@@ -69,6 +78,7 @@ class Outbox {
     this.end = 0;
     this.reasons = [];
     this.news.clear();
+    this.suspensions = undefined;
   }
 
   private async sendAll(): Promise<void> {
@@ -80,7 +90,7 @@ class Outbox {
   }
 }
 
-/** Sends each event to its flow's partition, and news of exporters to all. */
+/** Sends each event to its flow's partition, suspensions to their exporter's, and news of exporters to all. */
 export class Publisher {
   private readonly outboxes: Outbox[];
   private readonly timer = setInterval(() => this.flush(), FLUSH_MS);
@@ -105,6 +115,8 @@ export class Publisher {
     for (const [exporter, news] of reports.news) {
       for (const outbox of this.outboxes) outbox.addNews(exporter, news);
     }
+    for (const record of reports.suspensions ?? [])
+      this.outboxes[partitionOf(record.exporter)].addSuspension(record);
   }
 
   /** Resolves when the stream has everything. */

@@ -39,13 +39,14 @@ export function decodeBatch(data: Uint8Array): Batch | undefined {
   try {
     const bytes = Buffer.from(data.buffer, data.byteOffset, data.length);
     const end = 4 + bytes.readUInt32BE();
-    const { receiver, number, reasons, news } = JSON.parse(bytes.toString('utf8', 4, end));
+    const { receiver, number, reasons, news, suspensions } = JSON.parse(bytes.toString('utf8', 4, end));
     const rows = new Int32Array(new Uint8Array(bytes.subarray(end)).buffer);
     const sound =
       rows.length % ROW.words === 0 &&
       reasons.every((reason: unknown) => typeof reason === 'string') &&
-      news.every(Array.isArray);
-    return sound ? { receiver, number, reasons, news, rows } : undefined;
+      news.every(Array.isArray) &&
+      (suspensions ?? []).every(Boolean);
+    return sound ? { receiver, number, reasons, news, suspensions, rows } : undefined;
   } catch {
     return undefined;
   }

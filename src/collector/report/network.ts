@@ -1,5 +1,6 @@
 import { type Incidents, MAX_LINKS, MAX_NODE_REASONS, MAX_NODES } from '../join/network';
 import type { JoinState } from '../join/state';
+import type { NodeSuspensions } from '../join/suspensions';
 
 export interface NodePart {
   namespace: number;
@@ -28,12 +29,14 @@ export interface LinkPart {
 export interface NetworkPart {
   nodes: Map<string, NodePart>;
   links: Map<string, LinkPart>;
+  /** Absent in the answer of a worker of the first release. */
+  suspensions?: NodeSuspensions[];
 }
 
 export const nodeKey = (namespace: number, id: number): string => `${namespace} ${id}`;
 
-export function networkPart({ network, reasons, now }: JoinState): NetworkPart {
-  const part: NetworkPart = { nodes: new Map(), links: new Map() };
+export function networkPart({ network, reasons, suspensions, now }: JoinState): NetworkPart {
+  const part: NetworkPart = { nodes: new Map(), links: new Map(), suspensions: suspensions.inForce(now) };
   for (const node of network.nodes()) {
     const { namespace, events, lastSeen } = node;
     const id = node.id >>> 0;
@@ -100,7 +103,8 @@ function addLink(into: LinkPart, link: LinkPart): void {
 
 /** Adds the others into the first. */
 export function mergeNetworks([whole, ...others]: NetworkPart[]): NetworkPart {
-  for (const { nodes, links } of others) {
+  for (const { nodes, links, suspensions = [] } of others) {
+    whole.suspensions = [...(whole.suspensions ?? []), ...suspensions];
     mergeMaps(whole.nodes, nodes, MAX_NODES, addNode);
     mergeMaps(whole.links, links, MAX_LINKS, addLink);
   }

@@ -3,6 +3,7 @@ import { TALLY } from '../join/network';
 import type { Topology, TopologyLink, Traffic } from '../types';
 import { linkFindings, nodeFindings } from './findings';
 import { type LinkPart, type NetworkPart, nodeKey } from './network';
+import { suspensionFindings } from './suspensions';
 import { describeReason, timeText } from './wording';
 
 function trafficOf(tally: Float64Array, skewed: boolean): Traffic {
@@ -53,8 +54,10 @@ export function topologyOf(network: NetworkPart): Topology {
       lastSeen: timeText(node.lastSeen),
     })),
     links,
-    findings: [...nodes.flatMap(nodeFindings), ...linkFindings(links, parts)].sort(
-      (a, b) => order.indexOf(a.kind) - order.indexOf(b.kind),
-    ),
+    findings: [
+      ...nodes.flatMap(nodeFindings),
+      ...linkFindings(links, parts),
+      ...suspensionFindings(network.suspensions ?? []),
+    ].sort((a, b) => order.indexOf(a.kind) - order.indexOf(b.kind)),
   };
 }

@@ -83,7 +83,9 @@ function App(): VNode {
   const { data: status, error } = usePoll<CollectorStatus>('status', {}, paused);
   const { data: topology } = usePoll<Topology>('topology', {}, paused);
   const openFlow = useOpenFlow();
-  const namespaces = [...new Set(topology?.nodes.map(({ namespace }) => namespace))];
+  // A node that has suspended all its marking may never have sent an event.
+  const filed = topology ? [...topology.nodes, ...topology.findings] : [];
+  const namespaces = [...new Set(filed.map(({ namespace }) => namespace))];
   const namespace = chosenNamespace ?? namespaces[0];
   const within = <T extends { namespace: number }>(items: T[] = []): T[] =>
     items.filter((item) => item.namespace === namespace);

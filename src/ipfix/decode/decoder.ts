@@ -9,6 +9,7 @@ import {
   TEMPLATE_SET_ID,
 } from '../wire';
 import { Session, SessionTable } from './sessions';
+import { readSuspension, type SuspensionRecord } from './suspensions';
 import { FIELD, readTemplates, type Template, type TemplateRecord } from './template';
 
 export const MAX_SESSIONS = 4096;
@@ -28,6 +29,7 @@ export interface RecordSink {
   /** Returns false if the record's values make no sense. `record` is valid during the call. */
   event(record: Template, exporter: number, domain: number): boolean;
   news?(exporter: number, news: number): void;
+  suspension?(record: SuspensionRecord): void;
 }
 
 export interface DecoderCounts {
@@ -177,6 +179,8 @@ export class Decoder {
         const losses = template.uint(FIELD.ignored) + template.uint(FIELD.notSent);
         session.news |= NEWS.counted | (losses === session.losses ? 0 : NEWS.lostEvents);
         session.losses = losses;
+      } else if (content === 'suspension') {
+        this.sink.suspension?.(readSuspension(template, session.exporter, domain));
       } else if (content === 'foreign') this.counts.foreignRecords++;
     }
     // Padding is zeros; anything else is the start of a record that was cut short.

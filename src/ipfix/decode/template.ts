@@ -39,6 +39,11 @@ const ELEMENTS = {
   snapshotData: { ours: IOAM.ioamSnapshotData, paper: ULIEGE.snapshotData, octets: true },
   reason: { ours: IOAM.ioamDropReason, octets: true },
   trace: { ours: IOAM.ioamPreallocatedTraceData, octets: true },
+  listTime: { iana: IANA.observationTimeMilliseconds },
+  tunnelEnd: { ours: IOAM.ioamTunnelEnd, exactly: 16 },
+  suspensionCause: { ours: IOAM.ioamSuspensionCause },
+  reporter: { ours: IOAM.ioamSuspensionReporter, exactly: 16 },
+  suspensionCount: { ours: IOAM.ioamSuspensionCount },
 } as const;
 
 interface Known {
@@ -67,8 +72,8 @@ function fieldOf(id: number, enterprise: number | undefined, ours: number, size:
   return octets || (exactly ? size === exactly : size >= 1 && size <= 8) ? field : UNKNOWN;
 }
 
-/** `ioamctl` and `paper` records are events, `statistics` an agent's counts. The rest are skipped. */
-export type Content = 'ioamctl' | 'paper' | 'statistics' | 'options' | 'foreign';
+/** `ioamctl` and `paper` records are events, `statistics` and `suspension` an agent's news. The rest are skipped. */
+export type Content = 'ioamctl' | 'paper' | 'statistics' | 'suspension' | 'options' | 'foreign';
 
 /** A record's layout, and a reader of the record that it was last placed on. */
 export class Template {
@@ -93,7 +98,8 @@ export class Template {
     }
     this.variable = fields.some(({ size }) => size === VARIABLE_LENGTH);
     const whole = [FIELD.kind, FIELD.role, FIELD.namespace, FIELD.src, FIELD.dst, FIELD.time, FIELD.hopLimit];
-    if (isOptions) this.content = this.has(FIELD.emitted) ? 'statistics' : 'options';
+    if (isOptions && this.has(FIELD.suspensionCount)) this.content = 'suspension';
+    else if (isOptions) this.content = this.has(FIELD.emitted) ? 'statistics' : 'options';
     else if (whole.every((field) => this.has(field))) this.content = 'ioamctl';
     else this.content = fromPaper && this.has(FIELD.namespace) ? 'paper' : 'foreign';
   }

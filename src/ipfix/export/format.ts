@@ -1,4 +1,5 @@
 import type { EventBatch } from '../../protocol/batch';
+import type { SuspensionList } from '../suspension-list';
 import type { RecordBlock } from './block';
 
 export interface NodeCounts {
@@ -6,6 +7,7 @@ export interface NodeCounts {
   emitted: number;
   lost: number;
   rateLimited: number;
+  suspensions?: SuspensionList;
 }
 
 /** What an options record tells a collector. */

@@ -1,4 +1,7 @@
+import { addressBytes, parseAddress } from '../../protocol/address';
+import { SUSPENSION_CAUSES } from '../../protocol/suspension';
 import { DATA_TYPES, IANA, IOAM, SEMANTICS } from '../elements';
+import type { ListedSuspension } from '../suspension-list';
 import { VARIABLE_LENGTH } from '../wire';
 import { type Filled, fieldsOf } from './block';
 import type { Statistics } from './format';
@@ -6,6 +9,7 @@ import { makeTemplate, type Template } from './template';
 
 const STATISTICS_TEMPLATE_ID = 400;
 const TYPE_TEMPLATE_ID = 401;
+const SUSPENSION_TEMPLATE_ID = 402;
 
 /** The RFC 5610 record of each of our elements. */
 export function typeRecords(enterpriseNumber: number): Filled[][] {
@@ -42,4 +46,30 @@ export function statisticsRecord(statistics: Statistics): Filled[] {
 
 export function statisticsTemplate(record: readonly Filled[], enterpriseNumber: number): Template {
   return makeTemplate(STATISTICS_TEMPLATE_ID, fieldsOf(record), enterpriseNumber, 1);
+}
+
+/** One for each suspension that is listed. An empty list is one record, with a count of 0. */
+export function suspensionRecords({ observationDomain, nodeId, suspensions }: Statistics): Filled[][] {
+  if (!suspensions) return [];
+  const address = (text?: string | null): Buffer => addressBytes(parseAddress(text ?? '::'));
+  const recordOf = (item?: ListedSuspension): Filled[] => [
+    [IANA.observationDomainId, 4, observationDomain],
+    [IANA.destinationIPv6Address, 16, address(item?.destination)],
+    [IOAM.ioamTunnelEnd, 16, address(item?.tunnelEnd)],
+    [IOAM.ioamNodeId, 3, nodeId],
+    [IOAM.ioamNamespaceId, 2, item?.namespace ?? 0],
+    [
+      IOAM.ioamSuspensionCause,
+      1,
+      item && item.cause !== 'other' ? SUSPENSION_CAUSES.indexOf(item.cause) : null,
+    ],
+    [IOAM.ioamSuspensionReporter, 16, address(item?.reporter)],
+    [IOAM.ioamSuspensionCount, 4, suspensions.total],
+    [IANA.observationTimeMilliseconds, 8, suspensions.time],
+  ];
+  return suspensions.listed.length > 0 ? suspensions.listed.map(recordOf) : [recordOf()];
+}
+
+export function suspensionTemplate(record: readonly Filled[], enterpriseNumber: number): Template {
+  return makeTemplate(SUSPENSION_TEMPLATE_ID, fieldsOf(record), enterpriseNumber, 3);
 }

@@ -6,7 +6,14 @@ import { FLOW_ID_FLAG, SEQUENCE_FLAG, TRACE_BITS } from '../../protocol/trace-ty
 import { type RecordBlock, writeVariable } from './block';
 import { eventTemplate, SHAPE } from './event-template';
 import type { Format, Statistics } from './format';
-import { statisticsRecord, statisticsTemplate, typeRecords, typeTemplate } from './options-records';
+import {
+  statisticsRecord,
+  statisticsTemplate,
+  suspensionRecords,
+  suspensionTemplate,
+  typeRecords,
+  typeTemplate,
+} from './options-records';
 import type { Template } from './template';
 
 const DROP = EVENT_KINDS.indexOf('drop');
@@ -166,5 +173,10 @@ export class StandardFormat implements Format {
   report(statistics: Statistics, block: RecordBlock): void {
     const record = statisticsRecord(statistics);
     block.add(statisticsTemplate(record, this.enterpriseNumber), record);
+    let template: Template | undefined;
+    for (const suspension of suspensionRecords(statistics)) {
+      template ??= suspensionTemplate(suspension, this.enterpriseNumber);
+      block.add(template, suspension);
+    }
   }
 }
