@@ -4,7 +4,7 @@ import { resumeSilentTunnel, suspendSilentTunnel } from '../../src/agent/silent-
 import { LIMITS } from '../../src/node/limits';
 import { monotonicNow, SuspensionTable } from '../../src/node/state/suspension-table';
 import { afterTest } from '../support/cleanup';
-import { startIoamctl } from '../support/cli';
+import { ioamctlAsync, RELEASED_CLI, startIoamctl } from '../support/cli';
 import { useNetwork } from '../support/network';
 import { range } from '../support/range';
 import { suspend } from '../support/suspensions';
@@ -92,6 +92,17 @@ test('neither a lossy link, nor probes that cannot leave, nor a stalled agent su
   expect(await new SuspensionTable(r1().store).all()).toEqual([]);
 });
 
+test('an end that does not forward answers by refusing', async () => {
+  const host = network.lab.netns('sink');
+  for (const line of ['attach to-r3', 'node set --id 9'])
+    expect(await ioamctlAsync(`${line} --netns ${host}`, { cli: RELEASED_CLI })).toMatchObject({ status: 0 });
+  await network.lab.node('r3').attach('to-sink');
+  afterTest(() => network.lab.node('r3').attach('to-sink', { edge: true }));
+  await network.mark({ mode: 'encap', tundst: network.sink });
+  await (await watchingAgent()).says(`the tunnel's end ${network.sink} answers`);
+  expect(network.lab.run('sink', 'nstat -asz Udp6NoPorts')).toMatch(/Udp6NoPorts +[1-9]/);
+});
+
 test('a lease is extended, backs off when repeated, and leaves the causes of the datapath alone', async () => {
   const table = new SuspensionTable(r1().store);
   const lease = () => {
@@ -116,6 +127,9 @@ test('a lease is extended, backs off when repeated, and leaves the causes of the
   expect(await suspensions()).toMatchObject([{ cause: 'tunnel-refused' }]);
   suspend(r1(), { end: END, cause: 'tunnel-refused', until: 1, times: 40 });
   expect(lease()).toMatchObject({ cause: 'silent', times: 41, seconds: 320 });
+
+  suspend(r1(), { end: END, cause: 'handshakes', until: -1, times: 3 });
+  expect(lease()).toMatchObject({ cause: 'handshakes', times: 3, seconds: 5 });
 });
 
 test('the agent follows the routes, and says how many ends it leaves out', async () => {

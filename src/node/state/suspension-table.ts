@@ -104,17 +104,22 @@ export class SuspensionTable {
     return value && entryOf(key, value);
   }
 
-  /** Writes the suspension of a whole tunnel whose end is silent. */
-  putSilent(
+  /** Writes the suspension of a whole tunnel, which no ICMPv6 error caused. */
+  putTunnel(
     tunnelEnd: string,
-    { since, until, times }: Pick<SuspensionEntry, 'since' | 'until' | 'times'>,
+    {
+      cause,
+      since,
+      until,
+      times,
+    }: Pick<SuspensionEntry, 'since' | 'until' | 'times'> & { cause: 'silent' | 'handshakes' },
   ): void {
     const value = Buffer.alloc(VALUE.size);
     writeTime(value, VALUE.since, since);
     writeTime(value, VALUE.until, until);
     writeTime(value, VALUE.forgotten, until + MEMORY_MS);
     value.writeUInt32LE(times, VALUE.times);
-    value[VALUE.cause] = SUSPENSION_CAUSES.indexOf('silent');
+    value[VALUE.cause] = SUSPENSION_CAUSES.indexOf(cause);
     this.store.withMap('suspensions', (map) => addon().mapUpdate(map, tunnelKey(tunnelEnd), value));
     this.raiseHorizon(until + MEMORY_MS);
   }
