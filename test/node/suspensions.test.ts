@@ -3,6 +3,7 @@ import { ioamctl, ioamctlAsync, RELEASED_CLI } from '../support/cli';
 import { useNetwork } from '../support/network';
 import { range } from '../support/range';
 import { horizonsOf, learnMtu, suspend } from '../support/suspensions';
+import { until } from '../support/wait';
 
 const network = useNetwork('tc', { routers: 2 });
 const node = () => network.lab.node('r1');
@@ -100,6 +101,32 @@ test('resume clears one destination, one end with all in its tunnel, or everythi
   );
   expect(await node().status()).toMatchObject({ suspensions: [], pathMtus: [], warnings: [] });
   expect(horizonsOf(node())).toEqual(Buffer.alloc(16));
+});
+
+test('what the datapath suspends shows in status, and is marked again after resume', async () => {
+  const { lab, sink } = network;
+  await network.mark({ mode: 'encap' });
+  const config = await lab.node('r2').config();
+  await lab.node('r2').reset();
+  const before = Date.now();
+  await network.datagrams({ count: 1, expected: 0 });
+  const suspension = await until(async () => (await node().status()).suspensions[0]);
+  expect(suspension).toMatchObject({
+    destination: null,
+    tunnelEnd: lab.address('r2'),
+    cause: 'tunnel-refused',
+    reporter: lab.address('r2'),
+    icmp: { type: 4, code: 1 },
+    times: 1,
+  });
+  expect(Date.parse(suspension.since)).toBeGreaterThan(before - 1000);
+  expect(secondsBetween(suspension.since, suspension.retryAt)).toBe(5);
+
+  await lab.node('r2').apply(config);
+  await node().resume(lab.address('r2'));
+  const [events] = await network.eventsDuring(() => network.datagrams({ count: 3 }));
+  expect(events).toHaveLength(3);
+  await node().route.del(sink);
 });
 
 test('the text stays short, however much is suspended', async () => {
