@@ -150,17 +150,16 @@ INLINE int receive_with_ioam(frame_t *frame, const struct config *config, struct
 INLINE int receive(frame_t *frame, const struct config *config, bool edge, struct work *work,
                    __u32 link_length) {
   struct packet *packet = &work->packet;
-  bool is_unwrapped = !edge && take_over(frame, config, packet, link_length);
-  struct dex dex = packet->dex;
+  bool is_unwrapped =
+      !edge && unlikely(may_be_handed_over(frame, link_length)) && take_over(frame, work, link_length);
   if (!parse(frame, packet, link_length)) return NEXT;
   packet->ingress = frame->ifindex;
   if (edge) {
     if (enter_domain(frame, packet) == DROP) return TC_ACT_SHOT;
   } else if (is_unwrapped) {
-    __u8 hop_limit = packet->hop_limit;
     note_arrival(frame, packet);
-    packet->hop_limit = hop_limit;
-    packet->dex = dex;
+    packet->hop_limit = work->other.hop_limit;
+    packet->dex = work->other.dex;
     packet->flags |= FROM_TUNNEL;
     follow_unwrapped(frame, config, work);
     return NEXT;
@@ -229,7 +228,7 @@ INLINE int send(frame_t *frame, const struct config *config, const struct interf
     recall_arrival(packet);
   if (packet->ingress && first_time) {
     if (out->flags & INTERFACE_FORWARDS) leave_detour(frame, work);
-    if (work->buffer && !(packet->flags & HAS_DEX)) meet_followed(frame, work, edge);
+    if (work->buffer && (packet->flags & FRAGMENTED || has_record(work->buffer))) meet_followed(frame, work, edge);
   }
   if (edge) return send_outside(frame, work, first_time);
   return first_time ? send_in_core(frame, config, work) : NEXT;

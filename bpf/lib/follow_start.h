@@ -131,7 +131,7 @@ INLINE __u32 dispensability(__u64 tag, __u32 age) {
   return state_of(tag) * DROP_WAIT + age;
 }
 
-// A place that is held for this identity, or NOT_FOLLOWED.
+// A place that is held for this identity, with the state of the record that was there, or NOT_FOLLOWED.
 SUBPROGRAM int take_place(__u64 identity) {
   struct follow_set *set = entry(&follow_sets, set_of(identity));
   struct follow_clock *clock = entry(&follow_clock, 0);
@@ -147,10 +147,9 @@ SUBPROGRAM int take_place(__u64 identity) {
   }
   if (!best || !hold(set, chosen, tag, identity)) return NOT_FOLLOWED;
   __u32 place = set_of(identity) * FOLLOW_WAYS + chosen;
-  if (tag && state_of(tag) != REPORTED) report_vanished(place);
   set->begun[chosen % FOLLOW_WAYS] = clock->sweeps;
   if (unlikely(!read_once(clock->running))) start_sweeping(clock);
-  return place;
+  return place * FOLLOW_STATES + state_of(tag);
 }
 
 // For a packet that has just lost its mark. Unless `header_length` is 0, that was `work->headers.header`.
@@ -158,14 +157,15 @@ SUBPROGRAM int follow(frame_t *frame, struct work *work, __u32 state, __u32 head
   if (!work) return 0;
   struct packet *packet = &work->packet;
   __u64 identity = packet_identity(packet, work->buffer);
-  int place = take_place(identity);
-  struct followed *record = entry(&followed, place);
+  int held = take_place(identity);
+  struct followed *record = held == NOT_FOLLOWED ? NULL : entry(&followed, place_of(held));
   if (!record) {
     count(PACKETS_NOT_FOLLOWED);
     count_stripped(packet->flags);
     packet->role = ROLE_DECAP;
     return report_dex(frame, packet);
   }
+  if (state_of(held) == DUE || state_of(held) == DUE_IF_NOT_DELIVERED) report_vanished(place_of(held));
   record->flow = packet->flow;
   record->dex = packet->dex;
   record->header = work->headers.header;
@@ -180,6 +180,6 @@ SUBPROGRAM int follow(frame_t *frame, struct work *work, __u32 state, __u32 head
   record->segments = packet->segments;
   record->hop_limit = packet->hop_limit;
   record->header_length = header_length;
-  release(place, identity | state);
+  release(place_of(held), identity | state);
   return 0;
 }

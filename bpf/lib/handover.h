@@ -24,24 +24,29 @@ struct handover {
 enum { IOAM_HANDOVER = 0xff };
 
 #ifdef HAS_QDISCS
-// Before the packet is parsed. It gets the mark, and the hop limit to report.
-INLINE bool take_over(frame_t *frame, const struct config *config, struct packet *packet, __u32 link_length) {
+// It may be one too if its start is not at hand.
+INLINE bool may_be_handed_over(frame_t *frame, __u32 link_length) {
   const struct ipv6_header *ip = frame_peek(frame, link_length, IPV6_LENGTH + 8);
-  if (likely(ip && (ip->next_header != HOP_BY_HOP ||
-                    ((const struct handover *)(ip + 1))->ioam_type != IOAM_HANDOVER)))
-    return false;
+  return !ip ||
+         (ip->next_header == HOP_BY_HOP && ((const struct handover *)(ip + 1))->ioam_type == IOAM_HANDOVER);
+}
+
+// Before the packet is parsed. `work->other` gets the mark, and the hop limit to report.
+SUBPROGRAM int take_over(frame_t *frame, struct work *work, __u32 link_length) {
+  if (!work) return false;
   struct {
     struct ipv6_header ip;
     struct handover handover;
   } start = {};
-  if (frame_load(frame, link_length, &start, sizeof(start)) || start.handover.token != config->token ||
-      start.ip.next_header != HOP_BY_HOP || frame_resize(frame, packet, -(int)sizeof(start.handover), 0))
+  if (frame_load(frame, link_length, &start, sizeof(start)) || start.handover.token != work->secret ||
+      start.ip.next_header != HOP_BY_HOP ||
+      frame_resize(frame, &work->packet, -(int)sizeof(start.handover), 0))
     return false;
   start.ip.next_header = start.handover.next_header;
   add_to_payload(&start.ip, -(int)sizeof(start.handover));
   frame_store(frame, link_length, &start.ip, IPV6_LENGTH);
-  packet->dex = start.handover.dex;
-  packet->hop_limit = start.handover.hop_limit;
+  work->other.dex = start.handover.dex;
+  work->other.hop_limit = start.handover.hop_limit;
   return true;
 }
 #else

@@ -107,7 +107,8 @@ SUBPROGRAM int append_option(frame_t *frame, const struct packet *packet,
 }
 
 // MARKED if the packet can go into the tunnel, by `work->marked_hop`.
-INLINE enum mark_result prepare_tunnel(frame_t *frame, struct work *work, const struct route *route) {
+SUBPROGRAM int prepare_tunnel(frame_t *frame, struct work *work, const struct route *route) {
+  if (!work || !route) return UNMARKED;
   struct packet *packet = &work->packet;
   if (packet->flags & FROM_TUNNEL) return skip(SKIPPED_ALREADY_MARKED);
   if (is_for_neighbour(packet, route)) return skip(SKIPPED_CONTROL);
@@ -118,29 +119,15 @@ INLINE enum mark_result prepare_tunnel(frame_t *frame, struct work *work, const 
   return routed == MARKED && work->marked_hop.ifindex == packet->ingress ? skip(SKIPPED_LOOP) : routed;
 }
 
-SUBPROGRAM int mark(frame_t *frame, struct work *work, __u32 route_key) {
-  const struct route *route = entry(&routes, route_key);
+// `work->headers.ip` and `work->marked_hop` come as the marked packet is to have them, but for its length.
+SUBPROGRAM int add_mark(frame_t *frame, struct work *work, const struct route *route, __u32 tunnel) {
   if (!work || !route) return UNMARKED;
   struct packet *packet = &work->packet;
-  bool tunnel = is_tunnelling(route, packet);
-  if (packet->flags & (MALFORMED | BAD_OPTION)) return skip(SKIPPED_MALFORMED);
-  if (!headers_allow(packet, tunnel)) return skip(SKIPPED_HEADERS);
-  if (packet->link_length > ETHERNET_LENGTH) return skip(SKIPPED_VLAN);
-  __u32 longest = measure_segments(frame, packet);
-  if (!longest) return skip(SKIPPED_OFFLOAD);
-
   struct marked_headers *headers = &work->headers;
   struct next_hop *way = &work->marked_hop;
-  *way = work->hop;
-  __u32 added = added_length(route->ext_flags, !tunnel && packet->hop_by_hop_length), how = 0;
-  time_departure(packet, route->trace_type);
-  if (tunnel) {
-    enum mark_result prepared = prepare_tunnel(frame, work, route);
-    if (prepared != MARKED) return prepared;
-    how = RESIZE_TUNNEL;
-  } else {
-    headers->ip = packet->ip;
-  }
+  __u32 longest = measure_segments(frame, packet), how = tunnel ? RESIZE_TUNNEL : 0;
+  if (!longest) return skip(SKIPPED_OFFLOAD);
+  __u32 added = added_length(route->ext_flags, !tunnel && packet->hop_by_hop_length);
   add_to_payload(&headers->ip, added);
   if (tunnel) added += IPV6_LENGTH;
 
@@ -154,7 +141,6 @@ SUBPROGRAM int mark(frame_t *frame, struct work *work, __u32 route_key) {
     packet->segments =
         segments_of(total_length(&packet->ip), repeated_length(frame, packet), segment_size - added);
   }
-
   if (unlikely(tunnel && packet->flags & FRAGMENTED) && longest_fragment(frame, work) + added > mtu)
     return skip(SKIPPED_FRAGMENT);
 
@@ -179,4 +165,17 @@ SUBPROGRAM int mark(frame_t *frame, struct work *work, __u32 route_key) {
   packet->role = ROLE_ENCAP;
   count(PACKETS_MARKED);
   return MARKED;
+}
+
+INLINE enum mark_result mark(frame_t *frame, struct work *work, const struct route *route) {
+  struct packet *packet = &work->packet;
+  bool tunnel = is_tunnelling(route, packet);
+  if (packet->flags & (MALFORMED | BAD_OPTION)) return skip(SKIPPED_MALFORMED);
+  if (!headers_allow(packet, tunnel)) return skip(SKIPPED_HEADERS);
+  if (packet->link_length > ETHERNET_LENGTH) return skip(SKIPPED_VLAN);
+  time_departure(packet, route->trace_type);
+  work->marked_hop = work->hop;
+  if (!tunnel) work->headers.ip = packet->ip;
+  enum mark_result prepared = tunnel ? prepare_tunnel(frame, work, route) : MARKED;
+  return prepared == MARKED ? add_mark(frame, work, route, tunnel) : prepared;
 }

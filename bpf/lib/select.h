@@ -5,7 +5,6 @@
 #include "parse.h"
 
 #define NO_ROUTE 0xffffffffu
-#define UNDECIDED 0xfffffffeu
 
 enum { SEARCH_STEPS = 16, IPFIX_PORT = 4739, IPFIX_SECURE_PORT = 4740, IPFIX_VERSION = 10 };
 

@@ -1,11 +1,11 @@
 /** Generated and damaged packets through the real programs, against a model. `make fuzz` sends many more. */
 import fc from 'fast-check';
 import { address, JUMBO_MTU, withHopLimit } from '../support/packet';
-import { ethernet, forEachHook, HOOKS, ROUTER, type Side } from '../support/router';
+import { ethernet, forEachHook, HOOKS, LONGEST_TC_FRAME, ROUTER, type Side } from '../support/router';
 import { choicesIn, compare, holdsUntil, PACKETS, routes, SEED, TIME_LIMIT_MS } from './model/check';
 import { dissect } from './model/dissect';
 import { damage, damaged, jumboPacket, soundPacket } from './model/packets';
-import { arrive, leave, type Outcome, onward, wayOf } from './model/router';
+import { arrive, leave, type Outcome, onward, wayOf, withoutFirstHeader } from './model/router';
 
 /** XDP unwraps these, and leaves all other work on a packet from the core to tc. */
 function isPlainTunnel(packet: Buffer) {
@@ -120,6 +120,8 @@ forEachHook((router, hook) => {
         ([sound, harm, tagList, type]) => {
           if (type === '86dd' && tagList.length === 0) return;
           const packet = harm ? damaged(sound, harm) : sound;
+          // The kernel takes a single tag off between XDP and tc, which a test run does not.
+          if (hook !== 'tc' && tagList.length === 1 && isPlainTunnel(packet)) return;
           for (const side of ['outside', 'east'] as const) {
             const link = ethernet(side, tagList.join('') + type);
             const frame = Buffer.concat([link, packet]);
@@ -149,25 +151,30 @@ forEachHook((router, hook) => {
   // Only XDP's test runs take a frame in several buffers. fuzz-devices.test.ts has those of tc.
   if (hook !== 'tc')
     test(
-      'a jumbo frame arrives as in the model',
+      'a jumbo frame leaves XDP as in the model',
       () =>
         holds(0.02, fc.tuple(jumboPacket, fc.array(damage, { maxLength: 2 })), ([sound, harms]) => {
           const packet = harms.reduce(damaged, sound);
+          if (packet.length < LONGEST_TC_FRAME) return;
           for (const from of ['outside', 'west'] as const) {
             sent++;
             router().forget();
             const { verdict, frame } = router().ingress(Buffer.concat([ethernet(from), packet]), from);
-            router().reuseBuffer(from);
             const actual = {
               packet: verdict === 'drop' ? undefined : frame.subarray(14),
               events: router().events(),
             };
             const arrived = arrive(packet, from);
-            compare(
-              packet,
-              actual,
-              verdict === 'redirect' ? onward(arrived, wayOf(arrived.packet), choicesIn(actual)) : arrived,
-            );
+            if (verdict === 'redirect') {
+              compare(packet, actual, onward(arrived, wayOf(arrived.packet), choicesIn(actual)));
+            } else if (from === 'outside' || (isPlainTunnel(packet) && !arrived.packet)) {
+              compare(packet, actual, arrived);
+            } else if (isPlainTunnel(packet) && arrived.unwrapped) {
+              // The mark goes on to tc in a header of its own.
+              compare(packet, { ...actual, packet: withoutFirstHeader(actual.packet) }, { ...arrived, events: [] });
+            } else {
+              compare(packet, actual, { packet, events: [] });
+            }
           }
         }),
       TIME_LIMIT_MS,

@@ -26,6 +26,7 @@ const TC: Record<number, string> = { [-1]: 'pass', 2: 'drop', 7: 'redirect' };
 const XDP: Record<number, string> = { 1: 'drop', 2: 'pass', 4: 'redirect' };
 const PLAIN = ipv6({}, udp());
 let secrets = 0n;
+export const LONGEST_TC_FRAME = 3500;
 const CHECKSUM_COMPLETE = 4;
 const macOf = (side: Side, end: number) => `02:00:00:00:${IDS[side]}:0${end}`;
 
@@ -101,8 +102,9 @@ export async function createRouter(hook: Hook, mtu = 1500) {
       step = { verdict: verdicts[result.verdict], frame: result.frame };
     };
     if (hook !== 'tc') through('ioam_xdp', XDP);
-    // A test run of a tc program needs a whole IPv6 header.
-    const reachesTc = hook === 'tc' || (step.frame.length >= 54 && !(hook === 'xdp' && from === 'outside'));
+    // A test run of a tc program needs a whole IPv6 header, and takes no jumbo frame.
+    const fitsTc = step.frame.length >= 54 && frame.length <= LONGEST_TC_FRAME;
+    const reachesTc = hook === 'tc' || (fitsTc && !(hook === 'xdp' && from === 'outside'));
     if (step.verdict === 'pass' && reachesTc) through('ioam_ingress', TC);
     return step;
   }

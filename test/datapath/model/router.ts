@@ -80,7 +80,7 @@ function hasOwnHeader(packet: Buffer) {
   );
 }
 
-function withoutFirstHeader(packet: Buffer) {
+export function withoutFirstHeader(packet: Buffer) {
   const length = 8 * (packet[41] + 1);
   const rest = Buffer.concat([packet.subarray(0, 40), packet.subarray(40 + length)]);
   rest.writeUInt16BE(packet.readUInt16BE(4) - length, 4);
@@ -114,7 +114,7 @@ export function leave(
   packet: Buffer,
   to: Side,
   choices: Choices,
-  { tagged = false, unwrapped = false, own = false, room = Number.POSITIVE_INFINITY } = {},
+  { tagged = false, unwrapped = false, turnsBack = false, own = false, room = Number.POSITIVE_INFINITY } = {},
 ): Outcome {
   if (!isIpv6(packet)) return { packet, events: [] };
   const seen = dissect(packet);
@@ -126,7 +126,7 @@ export function leave(
   const isRefusedFragment = seen.headers.some((header) => fragmentBits(header, packet));
   const marked =
     route &&
-    !(route.tundst && (unwrapped || isForNeighbour || isRefusedFragment)) &&
+    !(route.tundst && (unwrapped || turnsBack || isForNeighbour || isRefusedFragment)) &&
     mark(packet, seen, route, choices);
   if (!marked || marked.length - packet.length > room)
     return { packet, events: seen.malformed ? [] : report('dex', own ? 'encap' : 'transit', seen, seen.dex) };
@@ -135,9 +135,9 @@ export function leave(
 }
 
 /** The rest of the way through the router, for a packet that has arrived. */
-export function onward(arrived: Outcome, to: Side, choices: Choices, room?: number): Outcome {
+export function onward(arrived: Outcome, to: Side, choices: Choices, room?: number, from?: Side): Outcome {
   if (arrived.hidden && to !== 'outside')
     return leave(withHopLimit(arrived.hidden, -1), to, choices, { room });
-  const left = leave(withHopLimit(arrived.packet, -1), to, choices, { unwrapped: arrived.unwrapped, room });
+  const left = leave(withHopLimit(arrived.packet, -1), to, choices, { unwrapped: arrived.unwrapped, turnsBack: from === to, room });
   return { packet: left.packet, events: [...arrived.events, ...left.events] };
 }
