@@ -72,5 +72,6 @@ int ioam_features(struct __sk_buff *frame) {
   if (has_field(fib6_table, tb6_root.fn_sernum)) found |= FEATURE_ROUTE_SERIALS;
   if (shows_multipath()) found |= FEATURE_MULTIPATH_ROUTES;
   if (has_field(sk_buff, _skb_refdst) && has_field(dst_entry, _metrics)) found |= FEATURE_ROUTE_MTUS;
+  if (!may_have_netfilter() || has_field(net, nf.hooks_ipv6)) found |= FEATURE_NETFILTER_HOOKS;
   return found;
 }

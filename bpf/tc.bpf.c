@@ -14,13 +14,14 @@
 #include "lib/hide.h"
 #include "lib/link.h"
 #include "lib/probe.h"
+#include "lib/reveal.h"
 #include "lib/token.h"
 #include "lib/work.h"
 
 // Lets the interface's other programs and filters run, under tcx and clsact alike.
 #define NEXT TC_ACT_UNSPEC
 
-enum { LOOPBACK = 1 };
+enum { LOOPBACK = 1, BEFORE_ROUTING = 0 };
 enum reroute { SAME_NEIGHBOUR, TO_NEIGHBOUR, BY_ROUTE };
 enum { SKB_GSO_FRAGLIST = 1 << 18 };
 
@@ -102,12 +103,18 @@ INLINE void leave_token(frame_t *frame, const struct config *config, enum event_
   frame->cb[TOKEN_WORD + 1] = config->token | role;
 }
 
-// A node without an edge has nowhere else to send what is addressed to it.
+// Whether a packet that is addressed to this node may yet leave it, once its address is translated.
+INLINE bool may_pass_on(frame_t *frame, const struct config *config) {
+  if (!config->has_edge || !has_feature(FEATURE_NETFILTER_HOOKS)) return config->has_edge;
+  struct net *net = frame_net(frame);
+  return may_have_netfilter() && kernel_read(net, nf.hooks_ipv6[BEFORE_ROUTING]);
+}
+
 INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct work *work) {
   struct packet *packet = &work->packet;
   bool local = is_local(frame, &packet->ip.dst);
   packet->role = ROLE_DECAP;
-  if (local && !config->has_edge) {
+  if (local && !may_pass_on(frame, config)) {
     report_dex(frame, packet);
   } else {
     follow(frame, work, local ? DUE_IF_NOT_DELIVERED : DUE, 0);
@@ -139,7 +146,7 @@ INLINE int receive_with_ioam(frame_t *frame, const struct config *config, struct
   if (is_own_tunnel(packet)) return receive_at_tunnel_end(frame, config, work);
   // Other options stay for the kernel's own IOAM, and other namespaces are not ours to end.
   bool is_ours = may_lose_mark(packet) && knows_namespace(packet->dex.namespace_id);
-  if (is_ours && config->has_edge && !(packet->flags & HAS_TRACE) &&
+  if (is_ours && may_pass_on(frame, config) && !(packet->flags & HAS_TRACE) &&
       hide_mark(frame, work, DUE_IF_NOT_DELIVERED))
     return NEXT;
   report_journey_end(frame, packet);
@@ -182,7 +189,8 @@ int ioam_ingress(frame_t *frame) {
   if (link_length < 0) return is_stopped_unread(in, link_length) ? TC_ACT_SHOT : NEXT;
   bool edge = in->flags & INTERFACE_EDGE;
   __u64 buffer = edge ? 0 : buffer_identity(frame);
-  if (!edge && follows_any() && has_record(buffer)) forget_buffer(buffer, in->ifindex);
+  if (!edge && follows_any() && has_record(buffer) && frame->cb[TOKEN_WORD] != arrival_token(config))
+    forget_buffer(buffer, in->ifindex);
   if (is_plain(frame, link_length) && !config->times_all_arrivals) return NEXT;
   if (has_moved_away(frame, config)) return NEXT;
 
@@ -190,6 +198,7 @@ int ioam_ingress(frame_t *frame) {
   if (!work) return is_stopped_unworked(frame, in, link_length) ? TC_ACT_SHOT : NEXT;
   work->buffer = buffer;
   int verdict = receive(frame, config, edge, work, link_length);
+  if (!edge) frame->cb[TOKEN_WORD] = arrival_token(config);
   end_work(work);
   return verdict;
 }
@@ -209,7 +218,9 @@ INLINE int send_in_core(frame_t *frame, const struct config *config, struct work
 
   struct next_hop *hop = &work->hop;
   *hop = (struct next_hop){.ifindex = frame->ifindex, .mtu = egress_mtu(frame)};
-  if (mark_by_routes(frame, work) != MARKED) return NEXT;
+  work->segment.must_reveal = false;
+  if (mark_by_routes(frame, work) != MARKED)
+    return unlikely(work->segment.must_reveal) && !reveal_progress(frame, work) ? TC_ACT_SHOT : NEXT;
   leave_token(frame, config, ROLE_ENCAP);
   report_dex(frame, packet);
   return hop->rerouted ? redirect_tunnel(frame, packet, hop) : NEXT;
@@ -228,7 +239,8 @@ INLINE int send(frame_t *frame, const struct config *config, const struct interf
     recall_arrival(packet);
   if (packet->ingress && first_time) {
     if (out->flags & INTERFACE_FORWARDS) leave_detour(frame, work);
-    if (work->buffer && (packet->flags & FRAGMENTED || has_record(work->buffer))) meet_followed(frame, work, edge);
+    if (work->buffer && (packet->flags & FRAGMENTED || has_record(work->buffer)))
+      meet_followed(frame, work, edge);
   }
   if (edge) return send_outside(frame, work, first_time);
   return first_time ? send_in_core(frame, config, work) : NEXT;

@@ -39,6 +39,10 @@ INLINE enum mark_result mark_if_chosen(frame_t *frame, const struct config *conf
   bool is_tcp = packet->flow.protocol == TCP, spared = is_tcp && must_spare_segment(frame, work, end);
   if (likely(!is_tcp) && !is_sampled(route, packet)) return skip(SKIPPED_NOT_SAMPLED);
 
+#ifndef HAS_QDISCS
+  if (is_tcp && unlikely(work->segment.must_reveal)) return LEFT_TO_KERNEL;
+#endif
+
   enum mark_result result;
   enum standing standing = TRUSTED;
   if (is_tcp && !is_sampled(route, packet)) {

@@ -10,10 +10,11 @@
 #include "loop.h"
 #include "path_mtu.h"
 #include "select.h"
+#include "tcp.h"
 
 enum { UNREACHABLE = 1, TOO_BIG = 2, TIME_EXCEEDED = 3, PARAMETER_PROBLEM = 4 };
 enum { PROHIBITED = 1, PORT_UNREACHABLE = 4, SOURCE_REFUSED = 5, ROUTE_REJECTS = 6, HEADERS_TOO_LONG = 8 };
-enum { UNKNOWN_NEXT_HEADER = 1, NEXT_HEADER_OFFSET = 6, TCP_FLAGS_OFFSET = 13, SYN_FLAG = 2 };
+enum { UNKNOWN_NEXT_HEADER = 1, NEXT_HEADER_OFFSET = 6, TCP_FLAGS_OFFSET = 13 };
 
 // Fills in `work->error`, and `work->other` with the packet that is quoted `skipped` bytes into the quote.
 SUBPROGRAM int read_error(frame_t *frame, struct work *work, __u32 skipped) {
@@ -58,7 +59,7 @@ INLINE bool is_rejection(const struct work *work) {
 INLINE bool quotes_syn(frame_t *frame, const struct packet *quote) {
   __u8 flags = 0;
   if (quote->flow.protocol == TCP) frame_load(frame, quote->transport_offset + TCP_FLAGS_OFFSET, &flags, 1);
-  return flags & SYN_FLAG;
+  return flags & TCP_SYN;
 }
 
 INLINE __u32 sum_change(const void *old, __u32 old_length, const void *new, __u32 new_length, __u32 sum) {

@@ -78,9 +78,14 @@ struct netns_xfrm {
   __u8 policy_default[3];
 };
 
+struct netns_nf {
+  struct nf_hook_entries *hooks_ipv6[5];
+};
+
 struct net {
   struct hlist_head *dev_index_head;
   struct netns_ipv6 ipv6;
+  struct netns_nf nf;
   struct netns_xfrm xfrm;
   __u64 net_cookie;
 };
@@ -237,6 +242,10 @@ extern void *bpf_rdonly_cast(const void *object, __u32 btf_id) __ksym;
 // Each asks twice, so that a renamed field is not taken for a kernel that was built without the thing.
 INLINE bool may_have_ipsec(void) {
   return has_field(net, xfrm) || bpf_core_type_exists(struct netns_xfrm);
+}
+
+INLINE bool may_have_netfilter(void) {
+  return has_field(net, nf) || bpf_core_type_exists(struct netns_nf);
 }
 
 INLINE bool may_have_local_table(void) {

@@ -81,12 +81,14 @@ struct watch {
   __u32 sent;
   __u32 acknowledged;
   __u32 trial;  // the sequence number or acknowledgement that is on trial, or that failed
+  __u32 shown;  // the last acknowledgement that went unmarked
   __be16 window;
   __u8 phase;
   __u8 strikes;
   __u8 progress;  // packets since the phase began
   __u8 is_wary;
-  __u8 unused[6];
+  __u8 must_reveal;
+  __u8 unused;
 };
 
 struct doubt_key {

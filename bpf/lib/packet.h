@@ -194,6 +194,8 @@ struct segment {
   __be16 window;
   __u8 header_length;
   __u8 flags;
+  __u32 hidden_end;  // for reveal.h
+  __u32 must_reveal;
   __u32 is_new;      // it was read, and is not sent again
   __u32 is_watched;  // its flow was marked before
 };

@@ -21,7 +21,7 @@ enum { PACKETS_TO_RECOVER = 3, MOST_ACKS_UNHEARD = 32 };
 
 enum phase { NO_TRIAL, TRYING_SYN, TRYING_DATA, TRYING_ACK, SYN_FAILED, FAILED, EXCUSED };
 
-enum { MAX_SYN_LENGTH = 1 << 16, MAX_WINDOW = 1 << 30 };
+enum { MAX_SYN_LENGTH = 1 << 16, MAX_WINDOW = 1 << 30, MOST_UNSHOWN = 1 << 15 };
 
 // A short connection has only its handshake to show, so those are tallied for each destination or tunnel.
 // A tally is part of the address's hash, with the strikes in its low byte.
@@ -37,6 +37,11 @@ INLINE __u32 handshake_strikes(const struct work *work, const struct address *tu
   __u32 tag, *tally = tally_of(work, tunnel_end, &tag);
   if (tally && (*tally & ~0xff) == tag) return *tally & 0xff;
   return tunnel_end ? STRIKES - 1 : 0;
+}
+
+// A firewall that tracks connections, and that a tunnel passes, lets no marked handshake through.
+INLINE bool may_hide_from_firewall(const struct work *work, const struct address *tunnel_end) {
+  return tunnel_end && handshake_strikes(work, tunnel_end);
 }
 
 INLINE void set_handshake_strikes(const struct work *work, const struct address *tunnel_end, __u32 strikes) {
@@ -143,7 +148,7 @@ INLINE void advance(struct watch *watch, const struct segment *segment) {
 SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struct address *tunnel_end) {
   if (!work) return false;
   struct segment *segment = &work->segment;
-  segment->is_watched = segment->is_new = false;
+  segment->is_watched = segment->is_new = segment->must_reveal = false;
   if (!read_segment(frame, &work->packet, segment)) return false;
   segment->is_new = true;
   segment->time = bpf_ktime_get_coarse_ns();
@@ -155,6 +160,13 @@ SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struc
   __u32 behind = watch->sent - segment->start;
   if (segment->length && behind && behind <= (segment->flags & TCP_SYN ? MAX_SYN_LENGTH : MAX_WINDOW)) {
     judge_resent(watch, segment, silence > SILENCE);
+    if (silence > SILENCE && behind > segment->length && may_hide_from_firewall(work, tunnel_end))
+      watch->must_reveal = true;
+    segment->must_reveal = watch->must_reveal;
+    segment->hidden_end = watch->sent;
+#ifdef HAS_QDISCS
+    watch->must_reveal = false;
+#endif
     watch->last_seen = segment->time;
     segment->is_new = false;
     return true;
@@ -168,9 +180,11 @@ SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struc
   bool progresses =
       (segment->length || segment->acknowledged != watch->acknowledged) && !(segment->flags & TCP_RST);
   if (progresses ? judge_progress(work, watch, tunnel_end) : watch->phase >= SYN_FAILED) return true;
-  // The handshake may have failed at a firewall that tracks connections. That puts up with one hidden
-  // segment.
-  return watch->is_wary && watch->phase != NO_TRIAL && handshake_strikes(work, tunnel_end);
+  // A firewall puts up with one hidden segment, and lets the peer send only within the window that it has
+  // seen.
+  bool hides_too_much =
+      (watch->is_wary && watch->phase != NO_TRIAL) || segment->acknowledged - watch->shown > MOST_UNSHOWN;
+  return hides_too_much && may_hide_from_firewall(work, tunnel_end);
 }
 
 SUBPROGRAM int note_segment(const struct work *work, const struct address *tunnel_end, __u32 is_marked,
@@ -180,13 +194,16 @@ SUBPROGRAM int note_segment(const struct work *work, const struct address *tunne
   if (!segment->is_new || !(is_marked || segment->is_watched)) return 0;
   __u64 key = segment->flow;
   if (!segment->is_watched) {
-    struct watch new = {.sent = segment->start, .strikes = standing == TRUSTED ? 0 : STRIKES_ON_PROBATION};
+    struct watch new = {.sent = segment->start,
+                        .shown = segment->acknowledged,
+                        .strikes = standing == TRUSTED ? 0 : STRIKES_ON_PROBATION};
     if (segment->flags & TCP_SYN) new.strikes = handshake_strikes(work, tunnel_end);
     bpf_map_update_elem(&watches, &key, &new, BPF_NOEXIST);
   }
   struct watch *watch = bpf_map_lookup_elem(&watches, &key);
   if (!watch) return 0;
   advance(watch, segment);
+  if (!is_marked) watch->shown = segment->acknowledged;
   enum phase phase = segment->flags & TCP_SYN ? TRYING_SYN : segment->length ? TRYING_DATA : TRYING_ACK;
   bool is_free = watch->phase == NO_TRIAL || (watch->phase == TRYING_ACK && phase == TRYING_DATA);
   if (!is_marked || !is_free || segment->flags & TCP_RST) return 0;

@@ -11,3 +11,8 @@ enum { TOKEN_WORD = 3, TOKEN_OFFSET_IN_CB = 8 + 4 * TOKEN_WORD, TOKEN_ROLE_MASK 
 INLINE bool is_token(const struct config *config, __u32 first, __u32 second) {
   return ((__u64)first << 32 | (second & ~TOKEN_ROLE_MASK)) == config->token;
 }
+
+// The ingress hook runs twice for a moment, while it is moved in front of another program.
+INLINE __u32 arrival_token(const struct config *config) {
+  return ~config->token >> 32 | 1;
+}

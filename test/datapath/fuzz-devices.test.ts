@@ -115,7 +115,8 @@ describe.each(['tun', 'tap'] as const)('%s', (mode) => {
         const { packet, wire, events } = forward(aggregate);
         const { from, to, protocol, segmentSize } = aggregate;
         const choices = choicesIn({ packet: wire[0], events });
-        const pass = (segment: Buffer, room?: number) => onward(arrive(segment, from), to, choices, room, from);
+        const pass = (segment: Buffer, room?: number) =>
+          onward(arrive(segment, from), to, choices, room, from);
 
         // Where the mark does not fit, TCP is cut shorter by as much, and UDP goes unmarked.
         const [first] = segmentsOf(aggregate, segmentSize);

@@ -171,7 +171,11 @@ forEachHook((router, hook) => {
               compare(packet, actual, arrived);
             } else if (isPlainTunnel(packet) && arrived.unwrapped) {
               // The mark goes on to tc in a header of its own.
-              compare(packet, { ...actual, packet: withoutFirstHeader(actual.packet) }, { ...arrived, events: [] });
+              compare(
+                packet,
+                { ...actual, packet: withoutFirstHeader(actual.packet) },
+                { ...arrived, events: [] },
+              );
             } else {
               compare(packet, actual, { packet, events: [] });
             }

@@ -115,7 +115,7 @@ describe.each(HOOKS)('%s', (hook) => {
     const pathMtu = Number(
       /Resume: pmtu (\d+)/.exec(run('source', `tracepath -6 -n -m 8 ${network.sink}`))[1],
     );
-    expect(pathMtu).toBe(mode === 'inline' ? 1400 : 1336);
+    expect(pathMtu).toBe(1400);
     await network.datagrams({ count: 2, size: pathMtu - 48 });
     await network.bulk(1);
   });

@@ -23,7 +23,6 @@ describe.each(HOOKS)('%s', (hook) => {
       const tunnel = mode !== 'inline';
       reports.forEach((events, index) => {
         const id = index + 1;
-        const unwrapsBeforeRouting = tunnel && id === 4 && hook !== 'xdp-forward';
         expect(events.map(({ sequence }) => sequence).sort((a, b) => a - b)).toEqual(range(50));
         for (const event of events) {
           expect(event).toMatchObject({
@@ -34,12 +33,12 @@ describe.each(HOOKS)('%s', (hook) => {
               nodeId: id,
               hopLimit: (tunnel ? 65 : 64) - id,
               ingressId: 10 * id + 1,
-              egressId: unwrapsBeforeRouting ? null : 10 * id + 2,
+              egressId: 10 * id + 2,
             },
           });
         }
         const measured = events.filter(({ data }) => data.transitDelay > 0);
-        expect(measured.length >= 25).toBe(!unwrapsBeforeRouting);
+        expect(measured.length).toBeGreaterThanOrEqual(25);
       });
       const times = reports.map((events) => events.find(({ sequence }) => sequence === 9).time);
       expect(times).toEqual(times.toSorted());

@@ -115,9 +115,41 @@ describe.each([...HOOKS.map((hook) => [hook, '']), ['xdp', 'tcx']])('%s, without
     });
   }
 
-  test('doctor warns of the policy under which XDP and the kernel still differ', async () => {
-    lab.sysctl('fork', 'ipv6/fib_multipath_hash_policy', 3);
-    const { level } = (await lab.node('fork').doctor()).findings.find(({ check }) => check === 'ecmp');
-    expect(level).toBe(hook === 'xdp-forward' ? 'warning' : 'ok');
-  });
+  // Marked and unmarked packets take turns, and XDP leaves those with an unfinished checksum to the kernel.
+  test.each([
+    [0, 'show', true],
+    [1, 'add dport 9 table 9', true],
+    [0, 'show', false],
+    [2, 'del dport 9 table 9', false],
+    [3, 'show', false],
+  ])(
+    'under policy %d, after "ip rule %s", a flow has one path, marked or not',
+    async (policy, rule, redirects) => {
+      const fork = lab.node('fork');
+      lab.sysctl('fork', 'ipv6/fib_multipath_hash_policy', policy);
+      lab.run('fork', `ip -6 rule ${rule}`);
+      await lab.node('first').route.replace(lab.address('sink'), { ns: 123, freq: '1/2' });
+      await lab.node('last').attach('to-sink', { edge: true });
+      lab.run(
+        'last',
+        'nft -f -',
+        `flush ruleset
+      table ip6 t { set ways { typeof udp sport . iifname; flags dynamic; }
+        chain c { type filter hook forward priority 0; udp dport 7000 add @ways { udp sport . iifname }; }; }`,
+      );
+      const before = (await fork.stats()).packets.redirected;
+      const sockets = PORTS.map(() => lab.udpSocket('source'));
+      for (const offload of ['off', 'on']) {
+        const expected = received + 2 * sockets.length;
+        lab.run('source', `ethtool -K to-first tx ${offload}`);
+        for (const socket of sockets.flatMap((item) => [item, item]))
+          await new Promise((resolve) => socket.send('x', 7000, lab.address('sink'), resolve));
+        await until(() => received === expected);
+      }
+      const ways = lab.run('last', 'nft list set ip6 t ways').match(/to-(left|right)/g);
+      expect([ways.length, new Set(ways).size]).toEqual([sockets.length, 2]);
+      const redirected = (await fork.stats()).packets.redirected - before;
+      expect(redirected > sockets.length).toBe(hook === 'xdp-forward' && redirects);
+    },
+  );
 });

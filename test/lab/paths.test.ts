@@ -41,13 +41,22 @@ describe.each(HOOKS)('%s', (hook) => {
     expect((await packetsOf('r4')).tooBigSeen).toBe(0);
   });
 
-  test("a tunnel's Packet Too Big reaches the sender", async () => {
+  test("a tunnel's Packet Too Big reaches the sender only if the packet is too big by itself", async () => {
+    const { lab, sink } = network;
+    const sendersRoute = () => lab.run('source', `ip -6 route get ${sink}`);
+    // Linux heeds the message only while the socket is open.
+    const send = (size: number) => lab.udpSocket('source').send(Buffer.alloc(size), 6000, sink, () => {});
     narrowTheMiddle();
     await network.mark({ mode: 'encap' });
-    // Linux heeds the message only while the socket is open.
-    network.lab.udpSocket('source').send(Buffer.alloc(1352), 6000, network.sink, () => {});
-    await until(() => / mtu 1336 /.test(network.lab.run('source', `ip -6 route get ${network.sink}`)));
+    send(1352);
+    await until(async () => (await packetsOf('r1')).tooBigSeen);
     await network.datagrams({ count: 3, size: 1352 });
+    expect(sendersRoute()).not.toContain('mtu');
+
+    await lab.node('r1').resume();
+    send(1380);
+    await until(() => / mtu 1400 /.test(sendersRoute()));
+    expect((await packetsOf('r1')).tooBigSeen).toBe(2);
     await network.bulk(1);
   });
 

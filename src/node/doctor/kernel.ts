@@ -42,6 +42,10 @@ const WITHOUT: Record<
     'which routes are multipath',
     'all count as such, and xdp-forward leaves more to the kernel',
   ],
+  'netfilter-hooks': [
+    'whether it translates addresses',
+    'events of packets to the node itself come a little later',
+  ],
   'route-mtus': ["the MTU of a leaving packet's route", "marks must fit only the interface's"],
 };
 

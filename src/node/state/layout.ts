@@ -131,6 +131,7 @@ export const FEATURES = {
   'multipath-routes': 0x200,
   'route-mtus': 0x400,
   'buffer-addresses': 0x800,
+  'netfilter-hooks': 0x1000,
 } as const;
 
 export type DatapathFeature = keyof typeof FEATURES;

@@ -138,6 +138,10 @@ export function leave(
 export function onward(arrived: Outcome, to: Side, choices: Choices, room?: number, from?: Side): Outcome {
   if (arrived.hidden && to !== 'outside')
     return leave(withHopLimit(arrived.hidden, -1), to, choices, { room });
-  const left = leave(withHopLimit(arrived.packet, -1), to, choices, { unwrapped: arrived.unwrapped, turnsBack: from === to, room });
+  const left = leave(withHopLimit(arrived.packet, -1), to, choices, {
+    unwrapped: arrived.unwrapped,
+    turnsBack: from === to,
+    room,
+  });
   return { packet: left.packet, events: [...arrived.events, ...left.events] };
 }

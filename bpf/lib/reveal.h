@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Frees a connection that a tunnel has wedged at a firewall which tracks connections.
+//
+// Such a firewall drops the acknowledgements of data that the tunnel hid from it. The sender then repeats
+// only its oldest segment, which never shows the firewall how far it has got. So a bare acknowledgement with
+// the newest sequence number follows that segment, just as the sender itself could have sent it.
+#pragma once
+
+#include "tcp.h"
+
+enum { TCP_CHECKSUM_OFFSET = 16 };
+
+// Sends the segment on as a copy, and makes the frame that acknowledgement. False if the frame is spoilt.
+SUBPROGRAM int reveal_progress(frame_t *frame, struct work *work) {
+  if (!work) return true;
+  struct packet *packet = &work->packet;
+  struct {
+    struct tcp_header start;
+    __u32 checksum_and_urgency;
+  } tcp = {};
+  __u32 offset = packet->transport_offset;
+  if (packet->ip.next_header != TCP || frame_load(frame, offset, &tcp.start, sizeof(tcp.start)) ||
+      bpf_clone_redirect(frame, frame->ifindex, 0) < 0)
+    return true;
+  if (bpf_skb_change_tail(frame, offset + sizeof(tcp), 0)) return false;
+  tcp.start.sequence = bpf_htonl(work->segment.hidden_end);
+  tcp.start.words = sizeof(tcp) / 4 << 4;
+  tcp.start.flags = TCP_ACK;
+  packet->ip.payload_length = bpf_htons(sizeof(tcp));
+  __u32 header = bpf_csum_diff(NULL, 0, (void *)&tcp, sizeof(tcp), 0);
+  __u32 pseudo = bpf_csum_diff(NULL, 0, (void *)&packet->ip.src, 2 * sizeof(struct address),
+                               bpf_htonl(sizeof(tcp) + TCP));
+  // The helper leaves the header's part to the card, if the card is to finish the checksum.
+  return !frame_store(frame, packet->link_length, &packet->ip, IPV6_LENGTH) &&
+         !frame_store(frame, offset, &tcp, sizeof(tcp)) &&
+         !bpf_l4_csum_replace(frame, offset + TCP_CHECKSUM_OFFSET, 0, pseudo, BPF_F_PSEUDO_HDR) &&
+         !bpf_l4_csum_replace(frame, offset + TCP_CHECKSUM_OFFSET, 0, header, 0);
+}
