@@ -87,10 +87,11 @@ struct Filter {
   bpf_tc_opts options;
 };
 
+// attachFilter(place, program, replaces?) fails with EEXIST if the place is taken, unless it is to replace.
 Napi::Value AttachFilter(const Args &args) {
   Filter filter(args[0]);
   filter.options.prog_fd = FdOf(args[1]);
-  filter.options.flags = BPF_TC_F_REPLACE;
+  filter.options.flags = args[2].ToBoolean() ? BPF_TC_F_REPLACE : 0;
   Check(args.Env(), "bpf_tc_attach", bpf_tc_attach(&filter.hook, &filter.options));
   return args.Env().Undefined();
 }

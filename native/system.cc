@@ -44,10 +44,12 @@ Napi::Value Clock(const Args &args) {
   return result;
 }
 
-// Sends one request, which must ask for a dump or an acknowledgement, and returns each reply's payload.
+// netlink(protocol, request, limit?) sends one request, which must ask for a dump or an acknowledgement, and
+// returns each reply's payload. The kernel makes a dump as it is read, so what is past the limit costs nothing.
 Napi::Value Netlink(const Args &args) {
   Napi::Env env = args.Env();
   Bytes request = args[1].As<Bytes>();
+  uint32_t limit = args[2].IsUndefined() ? UINT32_MAX : UintOf(args[2]);
   OwnedFd link(Check(env, "socket", socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, UintOf(args[0]))));
   Check(env, "send", send(link.get(), request.Data(), request.Length(), 0));
 
@@ -66,6 +68,7 @@ Napi::Value Netlink(const Args &args) {
       }
       replies.Set(replies.Length(),
                   Bytes::Copy(env, static_cast<uint8_t *>(NLMSG_DATA(reply)), NLMSG_PAYLOAD(reply, 0)));
+      if (replies.Length() >= limit) return replies;
     }
   }
 }

@@ -53,6 +53,7 @@ export type { Flow } from './node/flows';
 export { IoamNode, type OpenOptions } from './node/node';
 export type { PathMtu } from './node/path-mtus';
 export type { Namespaces, Routes, Schemas } from './node/sections';
+export type { ProgramAhead } from './node/state/attachments';
 export type { Stats } from './node/stats';
 export type { InterfaceStatus, Status } from './node/status';
 export type { ResumeResult, Suspension } from './node/suspensions';

@@ -14,6 +14,7 @@ import type { MetricsServer } from './metrics-server';
 import { observationDomainOf } from './observation-domain';
 import type { Agent, AgentOptions, AgentStatus } from './options';
 import { makePlan, type Plan } from './plan';
+import { Precedence } from './precedence';
 import { parseSettings, SETTING_KEYS } from './settings';
 import { SuspensionWatch } from './suspension-watch';
 import { Tally } from './tally';
@@ -27,6 +28,7 @@ export class RunningAgent implements Agent {
   private readonly exporter: Exporter;
   private readonly exemptions: Exemptions;
   private readonly suspensions: SuspensionWatch;
+  private readonly precedence: Precedence;
   private reader!: EventReader;
   private readonly tally = new Tally();
   private readonly stopping = new AbortController();
@@ -44,6 +46,7 @@ export class RunningAgent implements Agent {
   ) {
     this.exemptions = new Exemptions(node);
     this.suspensions = new SuspensionWatch(node.store, say);
+    this.precedence = new Precedence(node, say);
     this.exporter = new Exporter({
       settle: (exported, dropped) => this.reader.settle(exported, dropped),
       onAddresses: (peers) => this.exemptions.set(peers),
@@ -179,6 +182,7 @@ export class RunningAgent implements Agent {
   private async lookAfterNode(): Promise<void> {
     const status = await this.node.briefStatus();
     await Promise.all([this.report(status), this.reattach(status), this.exemptions.sync()]);
+    await this.precedence.keep(status);
   }
 
   private async run(): Promise<void> {

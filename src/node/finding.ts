@@ -6,14 +6,20 @@ export interface DoctorFinding {
     | 'privileges'
     | 'state'
     | 'boundary'
+    | 'order'
     | 'ids'
     | 'xdp'
     | 'mtu'
     | 'offloads'
     | 'firewall'
+    | 'routing'
+    | 'filters'
     | 'ecmp'
     | 'clock';
-  /** `problem`: ioamctl cannot work, or IOAM can leak or get in. `warning`: traffic, results or speed may suffer. */
+  /**
+   * `problem`: ioamctl cannot work, IOAM can leak or get in, or marking breaks connections or gets past the node's
+   * rules. `warning`: traffic, results or speed may suffer.
+   */
   level: 'ok' | 'warning' | 'problem';
   message: string;
   /** Absent if the level is `ok`. */
@@ -36,6 +42,15 @@ export function warning(check: DoctorFinding['check'], message: string, fix: str
 
 export function problem(check: DoctorFinding['check'], message: string, fix: string): DoctorFinding {
   return { check, level: 'problem', message, fix };
+}
+
+const LISTED_NAMES = 4;
+
+/** For a message, which must stay short however many there are. */
+export function listed(names: readonly string[]): string {
+  const distinct = [...new Set(names)];
+  const more = distinct.length - LISTED_NAMES;
+  return distinct.slice(0, LISTED_NAMES).join(', ') + (more > 0 ? ` and ${more} more` : '');
 }
 
 /** Our errors name the cause, and after a semicolon outside brackets the remedy. */

@@ -6,8 +6,9 @@ import { type Device, devicesUnder, listDevices } from './kernel/devices';
 import type { Netns } from './kernel/netns';
 import type { PathMtu } from './path-mtus';
 import { followRenames, nodeIds } from './resolve';
-import { Attachments } from './state/attachments';
+import { Attachments, type ProgramAhead } from './state/attachments';
 import type { NodeDocument } from './state/document';
+import { buildId } from './state/objects';
 import type { Store } from './state/store';
 import type { Suspension } from './suspensions';
 import { sentence, warningsOfStatus } from './warnings';
@@ -24,6 +25,8 @@ export interface InterfaceStatus {
   /** How the tc programs are attached. */
   method?: 'tcx' | 'clsact';
   xdpMode?: 'native' | 'generic';
+  /** Absent if ours run first. */
+  programsAhead?: ProgramAhead[];
 }
 
 export interface Status {
@@ -53,8 +56,11 @@ function interfaceStatus(
 ): InterfaceStatus {
   const binding = document.bindings.find(({ name }) => name === item.name);
   const device = devices.find(({ name }) => name === item.name);
+  // Another release may need fewer programs than this one.
+  const edge = document.build === buildId() ? item.edge : undefined;
   const method =
-    device && device.ifindex === binding?.ifindex ? attachments.methodOn(device, item.hook) : undefined;
+    device && device.ifindex === binding?.ifindex ? attachments.methodOn(device, item.hook, edge) : undefined;
+  const programsAhead = device && method ? attachments.programsAhead(device) : [];
   return {
     name: item.name,
     role: item.edge ? 'edge' : 'core',
@@ -64,6 +70,7 @@ function interfaceStatus(
     state: method ? 'attached' : device ? 'detached' : 'gone',
     ...(method && { method }),
     ...(method && item.hook !== 'tc' && { xdpMode: device?.xdp?.generic ? 'generic' : 'native' }),
+    ...(programsAhead.length > 0 && { programsAhead }),
   };
 }
 

@@ -1,9 +1,10 @@
 /** What an operator may not expect of a node. */
 import type { Config, Route } from './config/types';
-import { type DoctorFinding, problem, warning } from './finding';
+import { type DoctorFinding, listed, problem, warning } from './finding';
 import { type Device, devicesUnder } from './kernel/devices';
 import type { Netns } from './kernel/netns';
 import { routesByGivenHash, routeTo } from './kernel/routing';
+import type { ProgramAhead } from './state/attachments';
 import type { NodeDocument } from './state/document';
 import { CONSTANTS } from './state/layout';
 import { buildId } from './state/objects';
@@ -23,6 +24,21 @@ export function skipsKernel(names: readonly string[]): DoctorFinding[] {
   if (names.length === 0) return [];
   const message = `xdp-forward on ${names.join(', ')}: forwarded packets skip netfilter, tc filters and qdiscs`;
   return [warning('xdp', message, 'use --hook xdp where firewall rules or shaping must apply')];
+}
+
+/** Whether such a program ends the chain cannot be seen from outside, so each is taken to. */
+export function outOfOrder(name: string, edge: boolean, ahead: readonly ProgramAhead[]): DoctorFinding[] {
+  if (ahead.length === 0) return [];
+  const others = listed(ahead.map((program) => `${program.name} at ${program.direction}`));
+  const cause = `on ${name}, ioamctl runs after ${others}`;
+  const fix = ahead.every(({ passable }) => passable)
+    ? 'run "ioamctl refresh" to put it back in front'
+    : 'make each a filter with a priority of 2 or more, and run "ioamctl refresh"';
+  return [
+    edge
+      ? problem('order', `${cause}, so IOAM can cross this edge`, fix)
+      : warning('order', `${cause}, so packets may pass without being marked, reported or unwrapped`, fix),
+  ];
 }
 
 export function marksNothing({ routes, interfaces }: Config): DoctorFinding[] {
@@ -91,7 +107,8 @@ export function warningsOfStatus(
   devices: readonly Device[],
 ): DoctorFinding[] {
   const warnings: DoctorFinding[] = [];
-  for (const { name, state } of status.interfaces) {
+  for (const { name, state, role, programsAhead = [] } of status.interfaces) {
+    warnings.push(...outOfOrder(name, role === 'edge', programsAhead));
     if (state === 'gone')
       warnings.push(
         warning(

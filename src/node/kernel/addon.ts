@@ -42,7 +42,7 @@ export interface Addon {
   netnsCookie(): bigint;
   mountBpf(path: string): void;
   clock(): { taiOffset: number; synchronised: boolean };
-  netlink(protocol: number, request: Buffer): Buffer[];
+  netlink(protocol: number, request: Buffer, limit?: number): Buffer[];
   kernelEnum(name: string): Record<string, number>;
   kernelHasFunction(name: string): boolean;
 
@@ -77,7 +77,7 @@ export interface Addon {
   detachLink(link: Descriptor): void;
   linkInfo(link: Descriptor): { programId: number; ifindex: number };
   programsAt(ifindex: number, attachType: number): number[];
-  attachFilter(place: FilterPlace, program: Descriptor): void;
+  attachFilter(place: FilterPlace, program: Descriptor, replaces?: boolean): void;
   detachFilter(place: FilterPlace): void;
 }
 

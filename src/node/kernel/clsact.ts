@@ -1,62 +1,136 @@
+/** Our filters in a clsact qdisc, for kernels without tcx. */
 import { IoamError } from '../../protocol/error';
-import { addon, type Descriptor, type FilterPlace, unless } from './addon';
+import { addon, type Descriptor, unless } from './addon';
 import type { Device } from './devices';
-import { ACKNOWLEDGE, attribute, attributesOf, DUMP, NETLINK_ROUTE, request, textOf } from './netlink';
+import { ACKNOWLEDGE, attribute, DUMP, NETLINK_ROUTE, request, textOf } from './netlink';
 import type { Netns } from './netns';
+import {
+  ALL_PROTOCOLS,
+  CLSACT,
+  DELETE_QDISC,
+  filtersIpv6,
+  GET_FILTER,
+  GET_QDISC,
+  KIND,
+  NEW_QDISC,
+  readTcObject,
+  type TcObject,
+  tcMessage,
+} from './tc';
 
-const [NEW_QDISC, DELETE_QDISC, GET_QDISC, GET_FILTER] = [36, 37, 38, 46];
 const CREATE_IF_ABSENT = 0x600;
-const TC_MESSAGE_LENGTH = 20;
-const [KIND, OPTIONS, BPF_PROGRAM_ID] = [1, 2, 11];
-const CLSACT = { handle: 0xffff0000, parent: 0xfffffff1, ingress: 0xfffffff2, egress: 0xfffffff3 };
-const ALL_PROTOCOLS = 0x0300;
+const BPF = { name: 7, programId: 11 };
 
-/** Tells our filters from everyone else's. */
+/** The first release knows its filters by this alone. We take a later handle only while this one is in use. */
 const OUR_HANDLE = 0x10a4de;
+const OUR_HANDLES = 64;
+/** As libbpf names a filter. Whoever replaces ours keeps its handle, but not this. */
+const OUR_NAME = /^ioam_(?:in|e)gress:\[\d+\]$/;
 
-interface Filter {
-  kind?: string;
-  handle: number;
-  priority: number;
-  protocol: number;
-  programId?: number;
+export function isOurFilter({ kind, handle, options }: TcObject): boolean {
+  const isOurHandle = handle >= OUR_HANDLE && handle < OUR_HANDLE + OUR_HANDLES;
+  return kind === 'bpf' && isOurHandle && OUR_NAME.test(textOf(options.get(BPF.name)) ?? '');
 }
 
-function tcMessage(ifindex: number, handle: number, parent: number): Buffer {
-  const message = Buffer.alloc(TC_MESSAGE_LENGTH);
-  for (const [index, word] of [ifindex, handle, parent].entries()) message.writeUInt32LE(word, 4 + 4 * index);
-  return message;
-}
-
-function listFilters(netns: Netns, ifindex: number, egress: boolean): Filter[] {
+/** In the order in which they run. */
+function listFilters(netns: Netns, ifindex: number, egress: boolean): TcObject[] {
   const query = tcMessage(ifindex, 0, egress ? CLSACT.egress : CLSACT.ingress);
-  return request(netns, NETLINK_ROUTE, GET_FILTER, DUMP, query).map((reply) => {
-    const attributes = attributesOf(reply, TC_MESSAGE_LENGTH);
-    const kind = textOf(attributes.get(KIND));
-    return {
-      kind,
-      handle: reply.readUInt32LE(8),
-      protocol: reply.readUInt16LE(16),
-      priority: reply.readUInt16LE(18),
-      programId:
-        kind === 'bpf'
-          ? attributesOf(attributes.get(OPTIONS)).get(BPF_PROGRAM_ID)?.readUInt32LE()
-          : undefined,
-    };
-  });
+  return request(netns, NETLINK_ROUTE, GET_FILTER, DUMP, query).map(readTcObject);
 }
 
-export function findOurFilter(netns: Netns, ifindex: number, egress: boolean): Filter | undefined {
-  return listFilters(netns, ifindex, egress).find(
-    ({ kind, handle }) => kind === 'bpf' && handle === OUR_HANDLE,
+/** One priority holds one kind of filter, for one protocol. Within it, the BPF filter added last runs first. */
+function earliestPriority(filters: readonly TcObject[]): number {
+  const closed = new Set(
+    filters
+      .filter(({ kind, protocol }) => kind !== 'bpf' || protocol !== ALL_PROTOCOLS)
+      .map(({ priority }) => priority),
   );
+  let priority = 1;
+  while (closed.has(priority)) priority++;
+  return priority;
+}
+
+function freeHandle(filters: readonly TcObject[], priority: number): number {
+  const taken = new Set(filters.filter((filter) => filter.priority === priority).map(({ handle }) => handle));
+  let handle = OUR_HANDLE;
+  while (taken.has(handle)) handle++;
+  return handle;
+}
+
+/** The filters of one direction of one device. */
+export class FilterChain {
+  constructor(
+    private readonly netns: Netns,
+    private readonly ifindex: number,
+    private readonly egress: boolean,
+  ) {}
+
+  hasOurs(): boolean {
+    return this.list().some(isOurFilter);
+  }
+
+  /** The filters that see IPv6 before ours does, and whether ours could be put in front of each. */
+  ahead(filters: readonly TcObject[] = this.list()): { filter: TcObject; passable: boolean }[] {
+    const earliest = earliestPriority(filters);
+    return filters
+      .slice(0, Math.max(0, filters.findIndex(isOurFilter)))
+      .filter(filtersIpv6)
+      .map((filter) => ({ filter, passable: filter.priority >= earliest }));
+  }
+
+  /** Leaves one filter of ours, with this program and as early as it can stand. At no time is there none. */
+  async put(program: Descriptor, waitForPackets: () => Promise<void>): Promise<void> {
+    const add = async (filters: readonly TcObject[], priority: number): Promise<void> => {
+      this.attach({ priority, handle: freeHandle(filters, priority) }, program, false);
+      const earlier = filters.filter(isOurFilter);
+      // A packet that is past the new filter's place still needs the old one.
+      if (earlier.length) await waitForPackets();
+      this.detach(earlier);
+    };
+    let filters = this.list();
+    const [ours, ...leftOver] = filters.filter(isOurFilter);
+    if (!ours || this.ahead(filters).some(({ passable }) => passable)) {
+      await add(filters, earliestPriority(filters));
+    } else {
+      if (ours.options.get(BPF.programId)?.readUInt32LE() !== addon().programId(program))
+        this.attach(ours, program, true);
+      this.detach(leftOver);
+    }
+    filters = this.list();
+    const placed = filters.find(isOurFilter);
+    if (placed && freeHandle(filters, placed.priority) < placed.handle) await add(filters, placed.priority);
+  }
+
+  removeOurs(): void {
+    this.detach(this.list().filter(isOurFilter));
+  }
+
+  /** Other chains run only when a filter of the first sends a packet there. */
+  private list(): TcObject[] {
+    return listFilters(this.netns, this.ifindex, this.egress).filter(({ chain }) => chain === 0);
+  }
+
+  private attach(
+    { priority, handle }: Pick<TcObject, 'priority' | 'handle'>,
+    program: Descriptor,
+    replaces: boolean,
+  ): void {
+    const { ifindex, egress } = this;
+    this.netns.run(() => addon().attachFilter({ ifindex, egress, priority, handle }, program, replaces));
+  }
+
+  private detach(filters: readonly TcObject[]): void {
+    const { ifindex, egress } = this;
+    for (const { priority, handle } of filters)
+      this.netns.run(() => addon().detachFilter({ ifindex, egress, priority, handle }));
+  }
 }
 
 export function hasClsact(netns: Netns, device: Device): boolean {
-  const qdisc = request(netns, NETLINK_ROUTE, GET_QDISC, DUMP, tcMessage(0, 0, 0)).find(
-    (reply) => reply.readUInt32LE(4) === device.ifindex && reply.readUInt32LE(12) === CLSACT.parent,
-  );
-  if (qdisc && textOf(attributesOf(qdisc, TC_MESSAGE_LENGTH).get(KIND)) !== 'clsact') {
+  const qdisc = request(netns, NETLINK_ROUTE, GET_QDISC, DUMP, tcMessage(0, 0, 0))
+    .map(readTcObject)
+    .find(({ ifindex, parent }) => ifindex === device.ifindex && parent === CLSACT.parent);
+  if (qdisc && qdisc.kind !== 'clsact') {
     throw new IoamError(
       'IN_USE',
       `${device.name} has an ingress qdisc, which has no egress hook; replace it with a clsact qdisc`,
@@ -83,22 +157,4 @@ export function addClsact(netns: Netns, ifindex: number): void {
 export function removeClsactIfEmpty(netns: Netns, ifindex: number): void {
   if ([false, true].some((egress) => listFilters(netns, ifindex, egress).length > 0)) return;
   unless(['ENOENT', 'ENODEV', 'EINVAL'], () => changeClsact(netns, DELETE_QDISC, 0, ifindex));
-}
-
-/** Adds our filter as early as it can stand, or replaces its program. One priority holds one kind of filter. */
-export function putOurFilter(netns: Netns, ifindex: number, egress: boolean, program: Descriptor): void {
-  const ours = findOurFilter(netns, ifindex, egress);
-  if (ours?.programId === addon().programId(program)) return;
-  const taken = listFilters(netns, ifindex, egress).filter(
-    ({ kind, protocol }) => kind !== 'bpf' || protocol !== ALL_PROTOCOLS,
-  );
-  const place: FilterPlace = { ifindex, egress, priority: ours?.priority ?? 1, handle: OUR_HANDLE };
-  while (taken.some(({ priority }) => priority === place.priority)) place.priority++;
-  netns.run(() => addon().attachFilter(place, program));
-}
-
-export function removeOurFilter(netns: Netns, ifindex: number, egress: boolean): void {
-  const ours = findOurFilter(netns, ifindex, egress);
-  if (ours)
-    netns.run(() => addon().detachFilter({ ifindex, egress, priority: ours.priority, handle: OUR_HANDLE }));
 }

@@ -51,6 +51,24 @@ export function textOf(value: Buffer | undefined): string | undefined {
   return value?.toString().replace(/\0.*$/s, '');
 }
 
+function messageOf(type: number, flags: number, parts: Buffer[]): Buffer {
+  const message = Buffer.concat([Buffer.alloc(HEADER_LENGTH), ...parts]);
+  message.writeUInt32LE(message.length, 0);
+  message.writeUInt16LE(type, 4);
+  message.writeUInt16LE(REQUEST | flags, 6);
+  return message;
+}
+
+function exchange(netns: Netns, protocol: number, message: Buffer, limit?: number): Buffer[] {
+  const send = (): Buffer[] => netns.run(() => addon().netlink(protocol, message, limit));
+  // An interface that an interrupted dump left out would be taken for gone, and detached.
+  for (let tries = 1; tries < DUMP_TRIES; tries++) {
+    const replies = unless(['EAGAIN'], send);
+    if (replies) return replies;
+  }
+  return send();
+}
+
 /** Sends one request, with DUMP or ACKNOWLEDGE among its flags, and returns the payloads of the replies. */
 export function request(
   netns: Netns,
@@ -59,17 +77,32 @@ export function request(
   flags: number,
   ...parts: Buffer[]
 ): Buffer[] {
-  const message = Buffer.concat([Buffer.alloc(HEADER_LENGTH), ...parts]);
-  message.writeUInt32LE(message.length, 0);
-  message.writeUInt16LE(type, 4);
-  message.writeUInt16LE(REQUEST | flags, 6);
-  const send = (): Buffer[] => netns.run(() => addon().netlink(protocol, message));
-  // An interface that an interrupted dump left out would be taken for gone, and detached.
-  for (let tries = 1; tries < DUMP_TRIES; tries++) {
-    const replies = unless(['EAGAIN'], send);
-    if (replies) return replies;
+  return exchange(netns, protocol, messageOf(type, flags, parts));
+}
+
+/** Reads the start of tables that may be huge, and remembers which of them went on. */
+export class BoundedReader {
+  /** What was not read to its end, such as "routes". */
+  readonly cutShort = new Set<string>();
+
+  constructor(
+    readonly netns: Netns,
+    private readonly limit: number,
+  ) {}
+
+  /** Empty if the kernel has no such table, or this process may not read it. */
+  dump(what: string, protocol: number, type: number, ...parts: Buffer[]): Buffer[] {
+    const replies =
+      unless(['EPERM', 'ENOENT', 'EINVAL', 'EPROTONOSUPPORT', 'EOPNOTSUPP', 'EAFNOSUPPORT'], () =>
+        exchange(this.netns, protocol, messageOf(type, DUMP, parts), this.limit + 1),
+      ) ?? [];
+    return this.firstOf(what, replies, this.limit);
   }
-  return send();
+
+  firstOf<T>(what: string, items: T[], limit: number): T[] {
+    if (items.length > limit) this.cutShort.add(what);
+    return items.slice(0, limit);
+  }
 }
 
 function askGeneric(

@@ -1,17 +1,12 @@
-import { existsSync, mkdirSync } from 'node:fs';
+import { existsSync, mkdirSync, renameSync } from 'node:fs';
 import { IoamError } from '../../protocol/error';
 import type { Hook } from '../config/types';
 import { ATTACH_TYPES, addon, closing, type Descriptor, hasErrno, unless } from '../kernel/addon';
-import {
-  addClsact,
-  findOurFilter,
-  hasClsact,
-  putOurFilter,
-  removeClsactIfEmpty,
-  removeOurFilter,
-} from '../kernel/clsact';
+import { addClsact, FilterChain, hasClsact, removeClsactIfEmpty } from '../kernel/clsact';
 import { type Device, listDevices } from '../kernel/devices';
 import { isAllowed } from '../kernel/features';
+import { filterName } from '../kernel/tc';
+import { type Direction, programName, tcxPrograms } from '../kernel/tcx';
 import { list, remove, withPin } from './bpffs';
 import type { Build } from './build';
 import type { NodeDocument } from './document';
@@ -24,6 +19,15 @@ interface Attached {
   ifindex: number;
   hook: Hook;
   edge: boolean;
+}
+
+/** Another's program or filter that runs before ours, and so can hide packets from it. */
+export interface ProgramAhead {
+  direction: 'ingress' | 'egress';
+  /** Such as "the tcx program 71" or "the u32 filter of priority 1". */
+  name: string;
+  /** Whether `refresh` puts ours in front of it. */
+  passable: boolean;
 }
 
 /** Ahead of other tcx programs, any of which may end the chain. We never do, except to drop or redirect. */
@@ -68,6 +72,7 @@ function refusedXdp(device: Device, cause: unknown): IoamError {
 /**
  * Where the node's programs are attached. links/IFINDEX-POINT is a pinned link. A clsact filter has no pin, so
  * the directories IFINDEX-POINT-filter and IFINDEX-qdisc record what we are about to add, before we add it.
+ * IFINDEX-new_POINT is a link on its way to the front. Every release detaches one that a killed command has left.
  */
 export class Attachments {
   private readonly directory: string;
@@ -76,12 +81,12 @@ export class Attachments {
     this.directory = `${store.directory}/links`;
   }
 
-  /** Attaches what the document needs, and puts this build's programs in the place of any other. */
+  /** Attaches what the document needs, in front of others' programs, and puts this build's programs in the place of any other. */
   async add(document: NodeDocument, build: Build, devices: readonly Device[]): Promise<void> {
     for (const point of POINTS) {
       for (const { ifindex } of attached(document).filter((item) => pointsOf(item).includes(point))) {
         const device = devices.find((candidate) => candidate.ifindex === ifindex);
-        if (device) this.attach(device, point, await build.program(`ioam_${point}`));
+        if (device) await this.attach(device, point, build);
       }
     }
     if (attached(document).length) await this.watchDrops(build);
@@ -99,27 +104,61 @@ export class Attachments {
       if (used.includes(`${owner}-${point}`)) continue;
       const path = `${this.directory}/${name}`;
       if (point === 'qdisc') removeClsactIfEmpty(this.store.netns, Number(owner));
-      else if (filter) removeOurFilter(this.store.netns, Number(owner), point === 'egress');
+      else if (filter) this.filters(Number(owner), point as Direction).removeOurs();
       // Without its pin a link ends too, but only some time later.
       else if (owner !== DROPS) withPin(path, (link) => addon().detachLink(link));
       remove(path);
     }
   }
 
-  /** How the interface's tc programs are attached, or `undefined` if any program is missing. */
-  methodOn(device: Device, hook: Hook): 'tcx' | 'clsact' | undefined {
+  /**
+   * How the interface's tc programs are attached, or `undefined` if any program is missing. Without `edge`, only
+   * those count that every release attaches for the hook.
+   */
+  methodOn(device: Device, hook: Hook, edge?: boolean): 'tcx' | 'clsact' | undefined {
     const isLinked = (point: Point): boolean =>
-      withPin(`${this.directory}/${device.ifindex}-${point}`, (link) => this.isOn(device, point, link)) ??
-      false;
+      withPin(this.pathOf(device, point), (link) => this.isOn(device, point, link)) ?? false;
     const isPresent = (point: Point): boolean =>
-      isLinked(point) ||
-      (point !== 'xdp' && !!findOurFilter(this.store.netns, device.ifindex, point === 'egress'));
-    if (!pointsOf({ hook: hook === 'tc' ? hook : 'xdp', edge: true }).every(isPresent)) return undefined;
+      isLinked(point) || (point !== 'xdp' && this.filters(device.ifindex, point).hasOurs());
+    const needed = pointsOf(
+      edge === undefined ? { hook: hook === 'tc' ? hook : 'xdp', edge: true } : { hook, edge },
+    );
+    if (!needed.every(isPresent)) return undefined;
     return isLinked('egress') ? 'tcx' : 'clsact';
+  }
+
+  programsAhead(device: Device): ProgramAhead[] {
+    return (['ingress', 'egress'] as const).flatMap((direction) => {
+      const isFilter = existsSync(`${this.pathOf(device, direction)}-filter`);
+      // Every tcx program runs before any filter.
+      const { ahead, behind } = this.otherPrograms(device, direction);
+      const programs = isFilter ? behind : ahead;
+      const filters = isFilter ? this.filters(device.ifindex, direction).ahead() : [];
+      return [
+        ...programs.map((id) => ({ direction, name: programName(id), passable: !isFilter })),
+        ...filters.map(({ filter, passable }) => ({ direction, name: filterName(filter), passable })),
+      ];
+    });
+  }
+
+  /** The IDs of others' tcx programs. Where we have no link, all are `behind` the one that we would add. */
+  otherPrograms(device: Device, direction: Direction): { ahead: number[]; behind: number[] } {
+    const ours = withPin(this.pathOf(device, direction), (link) => addon().linkInfo(link).programId);
+    const all = tcxPrograms(this.store.netns, device.ifindex, direction) ?? [];
+    const place = all.indexOf(ours ?? 0);
+    return { ahead: all.slice(0, Math.max(0, place)), behind: all.slice(place + 1) };
   }
 
   watchesDrops(): boolean {
     return list(this.directory).some((name) => name.startsWith(DROPS));
+  }
+
+  private pathOf({ ifindex }: Device, name: string): string {
+    return `${this.directory}/${ifindex}-${name}`;
+  }
+
+  private filters(ifindex: number, direction: Direction): FilterChain {
+    return new FilterChain(this.store.netns, ifindex, direction === 'egress');
   }
 
   /** The index alone does not tell: a link goes with its device to another namespace, and frees the index here. */
@@ -131,27 +170,46 @@ export class Attachments {
       // The program may have been replaced since the device was looked at.
       return runsIt(device) || listDevices(this.store.netns).some(runsIt);
     }
-    // A mere reader may not ask.
-    const present = this.store.netns.run(() =>
-      unless(['EPERM', 'ENODEV'], () => addon().programsAt(ifindex, ATTACH_TYPES[point])),
-    );
-    return present?.includes(programId) ?? true;
+    return tcxPrograms(this.store.netns, ifindex, point)?.includes(programId) ?? true;
   }
 
-  private attach(device: Device, point: Point, program: Descriptor): void {
-    const path = `${this.directory}/${device.ifindex}-${point}`;
-    const updated = withPin(path, (link) => {
-      const isOn = this.isOn(device, point, link);
-      if (!isOn) addon().detachLink(link);
-      else if (addon().linkInfo(link).programId !== addon().programId(program))
-        addon().updateLink(link, program);
-      return isOn;
-    });
-    if (updated) return;
+  private async attach(device: Device, point: Point, build: Build): Promise<void> {
+    const path = this.pathOf(device, point);
+    const program = await build.program(`ioam_${point}`);
+    const isOn = withPin(path, (link) => this.isOn(device, point, link));
+    if (isOn) {
+      if (point !== 'xdp' && this.otherPrograms(device, point).ahead.length)
+        this.moveToFront(device, point, await build.twin(`ioam_${point}`));
+      return withPin(path, (link) => {
+        if (addon().linkInfo(link).programId !== addon().programId(program))
+          addon().updateLink(link, program);
+      });
+    }
+    withPin(path, (link) => addon().detachLink(link));
     remove(path);
     const link = existsSync(`${path}-filter`) ? undefined : this.link(device, point, program);
     if (link) closing(link, () => link.pin(path));
-    else this.filter(device, point, program);
+    else if (point !== 'xdp') await this.filter(device, point, program, build);
+  }
+
+  /**
+   * A link cannot move, and one program cannot be in a chain twice. So its twin goes in front before the old link
+   * ends. Meanwhile a packet may pass both, and the second finds nothing left to do.
+   */
+  private moveToFront(device: Device, direction: Direction, twin: Descriptor): void {
+    const [path, draft] = [direction, `new_${direction}`].map((name) => this.pathOf(device, name));
+    // The chain may be full. Ours then stays where it is, and `status` says so.
+    const link = unless(['ERANGE'], () => this.link(device, direction, twin));
+    if (!link) return;
+    closing(link, () => {
+      withPin(draft, (leftOver) => addon().detachLink(leftOver));
+      remove(draft);
+      link.pin(draft);
+    });
+    withPin(path, (old) => {
+      renameSync(draft, path);
+      addon().detachLink(old);
+    });
   }
 
   /** `undefined` on a kernel without tcx. */
@@ -166,16 +224,20 @@ export class Attachments {
     }
   }
 
-  private filter(device: Device, point: Point, program: Descriptor): void {
+  private async filter(
+    device: Device,
+    direction: Direction,
+    program: Descriptor,
+    build: Build,
+  ): Promise<void> {
     const { netns } = this.store;
-    const record = (name: string): unknown =>
-      mkdirSync(`${this.directory}/${device.ifindex}-${name}`, { recursive: true });
+    const record = (name: string): unknown => mkdirSync(this.pathOf(device, name), { recursive: true });
     if (!hasClsact(netns, device)) {
       record('qdisc');
       addClsact(netns, device.ifindex);
     }
-    record(`${point}-filter`);
-    putOurFilter(netns, device.ifindex, point === 'egress', program);
+    record(`${direction}-filter`);
+    await this.filters(device.ifindex, direction).put(program, () => build.waitForPrograms());
   }
 
   /** A kernel that cannot do this does all the rest, and `status` says so. */

@@ -2,7 +2,7 @@ import { renameSync } from 'node:fs';
 import { closeAll, type Descriptor, type Descriptors } from '../kernel/addon';
 import { list, remove } from './bpffs';
 import { buildId, createMaps, loadPrograms, type ObjectName, probeFeatures } from './objects';
-import { openAll, pinAll, type Store } from './store';
+import { openAll, pinAll, type Store, waitForPrograms } from './store';
 
 export type ProgramName = 'ioam_ingress' | 'ioam_egress' | 'ioam_xdp' | 'ioam_drop';
 
@@ -16,6 +16,7 @@ const OBJECTS: Record<ProgramName, ObjectName> = {
 /** This release's programs on one node, each loaded when it is first needed, and the tables that they read. */
 export class Build {
   private readonly programs: Descriptors = {};
+  private twins?: Descriptors;
   private features?: number;
 
   private constructor(
@@ -37,13 +38,27 @@ export class Build {
   async program(name: ProgramName): Promise<Descriptor> {
     const object = OBJECTS[name];
     if (!this.programs[name])
-      Object.assign(this.programs, openAll(`${this.directory}/${object}`) ?? (await this.load(object)));
+      Object.assign(this.programs, openAll(`${this.directory}/${object}`) ?? (await this.loadAndPin(object)));
     return this.programs[name];
+  }
+
+  /** A second copy of a tc program, which lasts only while it is attached. */
+  async twin(name: 'ioam_ingress' | 'ioam_egress'): Promise<Descriptor> {
+    this.twins ??= await this.load('tc');
+    return this.twins[name];
+  }
+
+  waitForPrograms(): Promise<void> {
+    return waitForPrograms(this.lasting);
   }
 
   private async load(object: ObjectName): Promise<Descriptors> {
     this.features ??= await probeFeatures();
-    const programs = await loadPrograms(object, { ...this.lasting, ...this.tables }, this.features);
+    return loadPrograms(object, { ...this.lasting, ...this.tables }, this.features);
+  }
+
+  private async loadAndPin(object: ObjectName): Promise<Descriptors> {
+    const programs = await this.load(object);
     pinAll(`${this.directory}/${object}`, programs);
     return programs;
   }
@@ -60,6 +75,7 @@ export class Build {
 
   close(): void {
     closeAll(this.programs);
+    closeAll(this.twins ?? {});
     closeAll(this.tables);
   }
 }
