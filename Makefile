@@ -7,7 +7,7 @@ BUILD_PACKAGES := build-essential python3 pkg-config llvm libbpf-dev libelf-dev 
 	$(if $(shell command -v $(firstword $(CLANG))),,$(filter clang%,$(CLANG)))
 LAB_PACKAGES := iproute2 ethtool nftables
 TEST_PACKAGES := $(COMPILERS) clang clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
-	libfixbuf-tools nfdump man-db prometheus nats-server chromium fonts-dejavu-core lintian systemd zsh
+	libfixbuf-tools nfdump iptables man-db prometheus nats-server chromium fonts-dejavu-core lintian systemd zsh
 DEB_PACKAGES := debhelper
 QEMU_PACKAGES := qemu-system-x86 busybox-static cpio kmod xz-utils
 

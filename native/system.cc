@@ -1,4 +1,5 @@
-// What Node cannot ask of Linux by itself: network namespaces, netlink, mounts and the TAI offset.
+// What Node cannot ask of Linux by itself: network namespaces, netlink, socket options, mounts and the
+// TAI offset.
 #include <linux/netlink.h>
 #include <sched.h>
 #include <sys/mount.h>
@@ -45,7 +46,8 @@ Napi::Value Clock(const Args &args) {
 }
 
 // netlink(protocol, request, limit?) sends one request, which must ask for a dump or an acknowledgement, and
-// returns each reply's payload. The kernel makes a dump as it is read, so what is past the limit costs nothing.
+// returns each reply's payload. The kernel makes a dump as it is read, so what is past the limit costs
+// nothing.
 Napi::Value Netlink(const Args &args) {
   Napi::Env env = args.Env();
   Bytes request = args[1].As<Bytes>();
@@ -73,6 +75,17 @@ Napi::Value Netlink(const Args &args) {
   }
 }
 
+// socketOption(level, name, bytes) asks an IPv6 socket, which reads its question from `bytes` and answers
+// there.
+Napi::Value SocketOption(const Args &args) {
+  Bytes bytes = args[2].As<Bytes>();
+  OwnedFd probe(Check(args.Env(), "socket", socket(AF_INET6, SOCK_DGRAM | SOCK_CLOEXEC, 0)));
+  socklen_t size = bytes.Length();
+  Check(args.Env(), "getsockopt",
+        getsockopt(probe.get(), UintOf(args[0]), UintOf(args[1]), bytes.Data(), &size));
+  return args.Env().Undefined();
+}
+
 }  // namespace
 
 void InitSystem(Napi::Object exports) {
@@ -81,6 +94,7 @@ void InitSystem(Napi::Object exports) {
   Export(exports, "mountBpf", MountBpf);
   Export(exports, "clock", Clock);
   Export(exports, "netlink", Netlink);
+  Export(exports, "socketOption", SocketOption);
 }
 
 }  // namespace ioamctl

@@ -1,9 +1,13 @@
 /** What an operator may not expect of a change. */
 import { ONES_16, ONES_24, ONES_32, ONES_56 } from '../protocol/event';
 import type { AttachOptions, Change, Config, InterfaceConfig, Route } from './config/types';
-import type { Netns } from './kernel/netns';
+import { hazardsOfChange } from './hazards/hazards';
+import { Surroundings } from './hazards/surroundings';
+import type { Device } from './kernel/devices';
+import { Attachments } from './state/attachments';
 import type { Offload } from './state/offloads';
-import { foreignTunnelSources, marksNothing, sentence, skipsKernel } from './warnings';
+import type { Store } from './state/store';
+import { foreignTunnelSources, marksNothing, outOfOrder, sentence, skipsKernel } from './warnings';
 
 const FLAGS = { hook: '--hook', id: '--id', idWide: '--id-wide' };
 
@@ -37,21 +41,38 @@ export function warningsOfOffloads(offloads: readonly Offload[]): string[] {
   );
 }
 
-export function warningsOfChange(netns: Netns, changes: readonly Change[], config: Config): string[] {
+/** Of programs that ours could not be put in front of. */
+export function warningsOfOrder(store: Store, { interfaces }: Config, devices: readonly Device[]): string[] {
+  const attachments = new Attachments(store);
+  return interfaces.flatMap(({ name, edge }) => {
+    const device = devices.find((candidate) => candidate.name === name);
+    return device ? outOfOrder(name, edge, attachments.programsAhead(device)).map(sentence) : [];
+  });
+}
+
+export function warningsOfChange(
+  store: Store,
+  devices: readonly Device[],
+  present: Config,
+  config: Config,
+  changes: readonly Change[],
+): string[] {
+  const hazards = hazardsOfChange(present, config, changes, new Surroundings(store, devices));
   const interfaces = changes
     .filter(({ section }) => section === 'interfaces')
     .map((change) => change as { key: string; before?: InterfaceConfig; after?: InterfaceConfig });
-  const forwarding = interfaces.filter(
-    ({ before, after }) => after?.hook === 'xdp-forward' && before?.hook !== after.hook,
-  );
+  const forwarding = hazards.some(({ check }) => check === 'xdp')
+    ? []
+    : interfaces.flatMap(({ before, after }) => (after && before?.hook !== after.hook ? [after] : []));
   const opened = interfaces.filter(({ before, after }) => before?.edge && after && !after.edge);
   const addsRoute = changes.some(({ section, action }) => section === 'routes' && action === 'add');
   const newRoutes = changes.flatMap(({ section, after }) =>
     section === 'routes' && after ? [after as Route] : [],
   );
   return [
-    ...foreignTunnelSources(netns, newRoutes).map(sentence),
-    ...skipsKernel(forwarding.map(({ key }) => key)).map(sentence),
+    ...foreignTunnelSources(store.netns, newRoutes).map(sentence),
+    ...skipsKernel(forwarding).map(sentence),
+    ...hazards.map(sentence),
     ...opened.map(({ key }) => `${key} was an edge and is now a core interface, so IOAM options cross it`),
     ...changes.flatMap(idsOfAllOnes),
     ...(addsRoute ? marksNothing(config).map(sentence) : []),

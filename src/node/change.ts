@@ -1,5 +1,5 @@
 import { invalid } from '../protocol/error';
-import { warningsOfChange, warningsOfOffloads } from './change-warnings';
+import { warningsOfChange, warningsOfOffloads, warningsOfOrder } from './change-warnings';
 import { checkWhole, diffConfig, emptyConfig } from './config/config';
 import type { Change, Config } from './config/types';
 import { addon, closeAll, type Descriptors } from './kernel/addon';
@@ -36,7 +36,9 @@ export interface Edit {
   collectors?: Collector[];
 }
 
-interface Plan extends ChangeResult {
+interface Plan {
+  present: Config;
+  changes: Change[];
   document: NodeDocument;
   tables: Tables;
   devices: Device[];
@@ -67,11 +69,14 @@ function plan(store: Store, edit: Edit, stored: NodeDocument | undefined, genera
   // The generation is never 0 again, which stands for "no document".
   const tables = compileTables(document, generation === 2 ** 32 - 1 ? 2 : generation + 1, store.netns.cookie);
   const offloads = harmfulOffloads(wanted, devices);
-  const warnings = [
-    ...warningsOfChange(store.netns, changes, wanted),
+  return { present, document, tables, devices, offloads, changes };
+}
+
+function warningsOf(store: Store, { present, document, devices, offloads, changes }: Plan): string[] {
+  return [
+    ...warningsOfChange(store, devices, present, document.config, changes),
     ...warningsOfOffloads(new Offloads(store).toTurnOff(offloads)),
   ];
-  return { document, tables, devices, offloads, changes, warnings };
 }
 
 /**
@@ -126,10 +131,12 @@ export async function changeNode(store: Store, edit: Edit): Promise<ChangeResult
     try {
       const previous = maps && readDocument(maps);
       const planned = plan(store, edit, previous, maps ? readGeneration(maps) : 0);
+      const warnings = warningsOf(store, planned);
       maps ??= await store.create();
       await store.migrate(maps);
       await carryOut(store, maps, previous, planned);
-      return { changes: planned.changes, warnings: planned.warnings };
+      warnings.push(...warningsOfOrder(store, planned.document.config, planned.devices));
+      return { changes: planned.changes, warnings };
     } finally {
       closeAll(maps ?? {});
     }
@@ -137,8 +144,8 @@ export async function changeNode(store: Store, edit: Edit): Promise<ChangeResult
 }
 
 export async function previewChange(store: Store, edit: Edit): Promise<ChangeResult> {
-  const { changes, warnings } = plan(store, edit, await store.read((_maps, document) => document), 0);
-  return { changes, warnings };
+  const planned = plan(store, edit, await store.read((_maps, document) => document), 0);
+  return { changes: planned.changes, warnings: warningsOf(store, planned) };
 }
 
 export async function resetNode(store: Store): Promise<void> {

@@ -53,6 +53,11 @@ export function listed(names: readonly string[]): string {
   return distinct.slice(0, LISTED_NAMES).join(', ') + (more > 0 ? ` and ${more} more` : '');
 }
 
+/** Takes a verb in the singular: "the rule 1", or "each of the rules 1, 2". */
+export function each(noun: string, names: readonly string[]): string {
+  return new Set(names).size > 1 ? `each of the ${noun}s ${listed(names)}` : `the ${noun} ${listed(names)}`;
+}
+
 /** Our errors name the cause, and after a semicolon outside brackets the remedy. */
 export function problemOf(check: DoctorFinding['check'], { message }: Error): DoctorFinding {
   const [cause, ...remedy] = message.split(/; (?![^(]*\))/);

@@ -11,7 +11,7 @@ import type { NodeDocument } from './state/document';
 import { buildId } from './state/objects';
 import type { Store } from './state/store';
 import type { Suspension } from './suspensions';
-import { sentence, warningsOfStatus } from './warnings';
+import { sentence, skipsKernel, warningsOfStatus } from './warnings';
 
 export interface InterfaceStatus {
   name: string;
@@ -135,5 +135,6 @@ export async function survey(store: Store, { readsState = true } = {}): Promise<
     warnings: [],
   };
   const warnings = document ? warningsOfStatus(store.netns, status, document, devices) : [];
-  return { status: { ...status, warnings: warnings.map(sentence) }, devices, config, warnings };
+  const said = [...warnings, ...skipsKernel(config.interfaces)].map(sentence);
+  return { status: { ...status, warnings: said }, devices, config, warnings };
 }

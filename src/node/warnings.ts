@@ -1,5 +1,5 @@
 /** What an operator may not expect of a node. */
-import type { Config, Route } from './config/types';
+import type { Config, InterfaceConfig, Route } from './config/types';
 import { type DoctorFinding, listed, problem, warning } from './finding';
 import { type Device, devicesUnder } from './kernel/devices';
 import type { Netns } from './kernel/netns';
@@ -20,7 +20,9 @@ export function sentence({ message, fix }: DoctorFinding): string {
   return `${message}; ${fix}`;
 }
 
-export function skipsKernel(names: readonly string[]): DoctorFinding[] {
+/** True whatever the node has. `doctor` reads its rules instead, and names those that are skipped. */
+export function skipsKernel(interfaces: readonly InterfaceConfig[]): DoctorFinding[] {
+  const names = interfaces.filter(({ hook }) => hook === 'xdp-forward').map(({ name }) => name);
   if (names.length === 0) return [];
   const message = `xdp-forward on ${names.join(', ')}: forwarded packets skip netfilter, tc filters and qdiscs`;
   return [warning('xdp', message, 'use --hook xdp where firewall rules or shaping must apply')];
@@ -152,6 +154,5 @@ export function warningsOfStatus(
     ...foreignTunnelSources(netns, document.config.routes),
     ...(active && status.id === null ? [NO_ID] : []),
     ...marksNothing(document.config),
-    ...skipsKernel(status.interfaces.filter(({ hook }) => hook === 'xdp-forward').map(({ name }) => name)),
   ];
 }

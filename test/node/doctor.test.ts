@@ -20,7 +20,6 @@ describe('on a router', () => {
 
   beforeEach(async () => {
     setCoreMtu(network.lab, 1564);
-    network.lab.sysctl('r1', 'ipv6/fib_multipath_hash_policy', 1);
     await r1().set({ id: ID });
   });
 
@@ -45,9 +44,8 @@ describe('on a router', () => {
   test('the commands that it gives mend what it finds', async () => {
     await network.mark({ mode: 'encap' });
     setCoreMtu(network.lab, 1530);
-    network.lab.sysctl('r1', 'ipv6/fib_multipath_hash_policy', 0);
     const found = await complaints();
-    expect(found.map(({ check }) => check)).toEqual(['mtu', 'ecmp']);
+    expect(found.map(({ check }) => check)).toEqual(['mtu']);
     for (const { fix } of found) network.lab.run('r1', /"(.*)"/.exec(fix)[1]);
     expect(await complaints()).toEqual([]);
   });
@@ -86,15 +84,10 @@ describe('on a router', () => {
     expect(messages).toContain('to-r2 takes no redirects, so packets for it go by way of the kernel');
   });
 
-  test('it finds firewall rules that a mark would get past, and a tunnel source that is not its own', async () => {
-    const rules = `table inet filter { chain sound { meta l4proto tcp accept; ip frag-off 0 accept; }; chain blind { ip6 nexthdr tcp drop; }; }`;
-    network.lab.run('r1', 'nft -f -', rules);
+  test('it finds a tunnel source that is not its own', async () => {
     const { warnings } = await network.mark({ mode: 'encap', tunsrc: 'fd00:9::1' });
     expect(warnings).toEqual([expect.stringContaining("tunsrc fd00:9::1 is not this node's address")]);
-    expect(await complaints()).toMatchObject([
-      { check: 'mtu' },
-      { check: 'firewall', message: expect.stringContaining('"inet filter blind"') },
-    ]);
+    expect(await complaints()).toMatchObject([{ check: 'mtu' }]);
   });
 
   test('without privilege it says what is missing', () => {

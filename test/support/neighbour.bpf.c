@@ -23,6 +23,11 @@ int their_tc(struct __sk_buff *frame) {
   return counted(TC_ACT_OK);
 }
 
+SEC("tc")
+int their_onlooker(struct __sk_buff *frame) {
+  return counted(TC_ACT_UNSPEC);
+}
+
 SEC("xdp")
 int their_xdp(struct xdp_md *frame) {
   return counted(XDP_PASS);

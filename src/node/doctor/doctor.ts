@@ -1,4 +1,5 @@
 import { type DoctorFinding, type DoctorReport, fine, problemOf, warning } from '../finding';
+import { Surroundings } from '../hazards/surroundings';
 import { addon, asIoamError } from '../kernel/addon';
 import { Netns } from '../kernel/netns';
 import { readOffloads, readXdpSupport } from '../kernel/offloads';
@@ -9,7 +10,7 @@ import { NO_ID } from '../warnings';
 import { checkInterfaceIds, checkNodeId } from './ids';
 import { checkHeadroom, checkOffloads, checkVrfs, checkXdp, type Port } from './interfaces';
 import { checkKernel } from './kernel';
-import { checkClock, checkFirewall, checkHashPolicy, checkPrivileges } from './system';
+import { checkClock, checkHazards, checkPrivileges } from './system';
 
 const ORDER: DoctorFinding['check'][] = [
   'privileges',
@@ -87,8 +88,7 @@ export async function diagnose(store: Store): Promise<DoctorReport> {
     ...ports.map(checkXdp),
     ...checkHeadroom(ports, config),
     ...checkOffloads(ports, config, endsTunnels),
-    ...checkFirewall(netns),
-    checkHashPolicy(netns, config),
+    ...checkHazards(config, new Surroundings(store, devices)),
     ...checkClock(
       addon().clock(),
       config.namespaces.some(({ timestamp }) => timestamp === 'ptp'),

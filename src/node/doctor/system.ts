@@ -1,8 +1,8 @@
 import { statSync } from 'node:fs';
 import type { Config } from '../config/types';
 import { type DoctorFinding, fine, problem, problemOf, warning } from '../finding';
-import type { Netns } from '../kernel/netns';
-import { chainsMatchingNextHeader } from '../kernel/nftables';
+import { findHazards } from '../hazards/hazards';
+import type { Surroundings } from '../hazards/surroundings';
 import { type Capability, missingCapabilities, TO_CHANGE } from '../kernel/privilege';
 import { checkVisible, isMounted, ROOT } from '../state/bpffs';
 
@@ -22,31 +22,17 @@ export function checkPrivileges(): DoctorFinding[] {
   return [fine('privileges', `this process has ${needed.join(', ')}`)];
 }
 
-export function checkHashPolicy(netns: Netns, { interfaces }: Config): DoctorFinding {
-  const policy = netns.sysctl('ipv6/fib_multipath_hash_policy');
-  if (netns.sysctl('ipv6/conf/all/forwarding') !== '1')
-    return fine('ecmp', 'this node does not forward IPv6');
-  const splits = (what: string): DoctorFinding =>
-    warning(
-      'ecmp',
-      `with multipath hash policy ${policy}, ${what} can take another path than its flow`,
-      'run "sysctl net.ipv6.fib_multipath_hash_policy=1"',
+export function checkHazards(config: Config, node: Surroundings): DoctorFinding[] {
+  const findings = findHazards(config, node);
+  if (!findings.some(({ check }) => check === 'ecmp'))
+    findings.push(
+      fine('ecmp', node.forwards ? 'marking splits no flow here' : 'this node does not forward IPv6'),
     );
-  if (policy === '0' || policy === '2') return splits('a packet marked inline');
-  // The kernel hashes a packet once more than it does the same fields in a look-up.
-  if (policy === '3' && interfaces.some(({ hook }) => hook === 'xdp-forward'))
-    return splits('a packet that XDP leaves to the kernel');
-  return fine('ecmp', 'the multipath hash looks past the DEX option');
-}
-
-export function checkFirewall(netns: Netns): DoctorFinding[] {
-  return chainsMatchingNextHeader(netns).map((chain) =>
-    warning(
-      'firewall',
-      `the nftables chain "${chain}" matches on ip6 nexthdr, which is 0 in a marked packet`,
-      'match on "meta l4proto" instead',
-    ),
-  );
+  if (node.cutShort.size)
+    findings.push(
+      fine('state', `the node has too many ${[...node.cutShort].join(' and ')} to read all of them`),
+    );
+  return findings;
 }
 
 export function checkClock(

@@ -43,6 +43,7 @@ export interface Addon {
   mountBpf(path: string): void;
   clock(): { taiOffset: number; synchronised: boolean };
   netlink(protocol: number, request: Buffer, limit?: number): Buffer[];
+  socketOption(level: number, name: number, bytes: Buffer): void;
   kernelEnum(name: string): Record<string, number>;
   kernelHasFunction(name: string): boolean;
 

@@ -69,12 +69,13 @@ export class FilterChain {
     return this.list().some(isOurFilter);
   }
 
-  /** The filters that see IPv6 before ours does, and whether ours could be put in front of each. */
+  /** The filters that see IPv6 before ours does, one for each priority, and whether ours could go in front of it. */
   ahead(filters: readonly TcObject[] = this.list()): { filter: TcObject; passable: boolean }[] {
     const earliest = earliestPriority(filters);
     return filters
       .slice(0, Math.max(0, filters.findIndex(isOurFilter)))
       .filter(filtersIpv6)
+      .filter(({ priority }, index, all) => priority !== all[index - 1]?.priority)
       .map((filter) => ({ filter, passable: filter.priority >= earliest }));
   }
 

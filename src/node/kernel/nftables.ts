@@ -1,43 +1,134 @@
-import { unless } from './addon';
-import { attributesOf, DUMP, listAttributes, request, textOf } from './netlink';
-import type { Netns } from './netns';
+/** The node's nftables rules for IPv6, which include those that ip6tables-nft makes. */
+import {
+  type Attributes,
+  attribute,
+  attributesOf,
+  type BoundedReader,
+  listAttributes,
+  textOf,
+} from './netlink';
+import { type RuleTrait, readRule, type Verdict, verdictOf } from './nftables-rule';
 
 const NETLINK_NETFILTER = 12;
-const GET_RULES = 0x0a07;
+const GET = { tables: 0x0a01, chains: 0x0a04, rules: 0x0a07, elements: 0x0a0d };
 const HEADER_LENGTH = 4;
+const [INET, NETDEV, IP6] = [1, 5, 10];
 const FAMILIES = new Map([
-  [1, 'inet'],
-  [10, 'ip6'],
+  [INET, 'inet'],
+  [NETDEV, 'netdev'],
+  [IP6, 'ip6'],
 ]);
-const RULE = { table: 1, chain: 2, expressions: 4 };
-const EXPRESSION = { name: 1, data: 2 };
-const PAYLOAD = { base: 2, offset: 3, length: 4 };
-const NETWORK_HEADER = 1;
-const NEXT_HEADER_OFFSET = 6;
+const TABLE = { name: 1, flags: 2 };
+const DORMANT = 1;
+const CHAIN = { name: 3, hook: 4, policy: 5 };
+const HOOK = { number: 1, device: 3, devices: 4 };
+export const IP_HOOKS = ['prerouting', 'input', 'forward', 'output', 'postrouting', 'ingress'] as const;
+const DEVICE_HOOKS = ['ingress', 'egress'] as const;
+const RULE = { chain: 2, expressions: 4 };
+const ELEMENTS = { set: 2, list: 3, data: 2 };
+const DROP = 0;
+const MAX_VERDICT_MAPS = 256;
 
-function readsNextHeader(expression: Buffer, family: string): boolean {
-  const fields = attributesOf(expression);
-  if (textOf(fields.get(EXPRESSION.name)) !== 'payload') return false;
-  const load = attributesOf(fields.get(EXPRESSION.data));
-  const [base, offset, length] = Object.values(PAYLOAD).map((key) => load.get(key)?.readUInt32BE());
-  // In a table for both versions, two bytes there are IPv4's fragment offset.
-  return base === NETWORK_HEADER && offset === NEXT_HEADER_OFFSET && (length === 1 || family === 'ip6');
+/** A chain on a hook, with all the chains that it leads to. */
+export interface HookedChain {
+  /** As `nft list chain` takes it. */
+  name: string;
+  hook: (typeof IP_HOOKS)[number] | (typeof DEVICE_HOOKS)[number];
+  /** Only at ingress and egress. */
+  devices?: string[];
+  dropsByDefault: boolean;
+  rules: { chain: string; traits: ReadonlySet<RuleTrait> }[];
 }
 
-/** The chains, as `nft` names them, that have a rule on `ip6 nexthdr`. None if the rules cannot be read. */
-export function chainsMatchingNextHeader(netns: Netns): string[] {
-  const rules = unless(['EPERM', 'EINVAL', 'EPROTONOSUPPORT', 'EOPNOTSUPP'], () =>
-    request(netns, NETLINK_NETFILTER, GET_RULES, DUMP, Buffer.alloc(HEADER_LENGTH)),
+interface Entry {
+  family: number;
+  /** With its family, as in "inet filter". */
+  table: string;
+  fields: Attributes;
+}
+
+interface Rule {
+  chain: string;
+  traits: ReadonlySet<RuleTrait>;
+  leadsTo: string[];
+}
+
+function dump(reader: BoundedReader, type: number, family = 0, ...parts: Buffer[]): Entry[] {
+  const header = Buffer.from([family, 0, 0, 0]);
+  return reader
+    .dump('nftables rules', NETLINK_NETFILTER, type, header, ...parts)
+    .filter(([of]) => FAMILIES.has(of))
+    .map((message) => {
+      const fields = attributesOf(message, HEADER_LENGTH);
+      return {
+        family: message[0],
+        table: `${FAMILIES.get(message[0])} ${textOf(fields.get(TABLE.name))}`,
+        fields,
+      };
+    });
+}
+
+function verdictsOfMap(reader: BoundedReader, { family, fields }: Entry, set: string): Verdict[] {
+  const query = [attribute(TABLE.name, textOf(fields.get(TABLE.name)) ?? ''), attribute(ELEMENTS.set, set)];
+  return dump(reader, GET.elements, family, ...query)
+    .flatMap((reply) => listAttributes(reply.fields.get(ELEMENTS.list)))
+    .flatMap(([, element]) => verdictOf(attributesOf(element).get(ELEMENTS.data)) ?? []);
+}
+
+function rulesByChain(reader: BoundedReader): Map<string, Rule[]> {
+  const chains = new Map<string, Rule[]>();
+  const maps = new Map<string, Verdict[]>();
+  for (const entry of dump(reader, GET.rules)) {
+    const lookUp = (set: string): Verdict[] => {
+      const key = `${entry.table} ${set}`;
+      if (!maps.has(key) && maps.size >= MAX_VERDICT_MAPS) reader.cutShort.add('nftables rules');
+      else if (!maps.has(key)) maps.set(key, verdictsOfMap(reader, entry, set));
+      return maps.get(key) ?? [];
+    };
+    const rule = readRule(entry.fields.get(RULE.expressions), lookUp);
+    if (!rule) continue;
+    const chain = `${entry.table} ${textOf(entry.fields.get(RULE.chain))}`;
+    if (!chains.has(chain)) chains.set(chain, []);
+    chains
+      .get(chain)
+      ?.push({ chain, traits: rule.traits, leadsTo: rule.targets.map((to) => `${entry.table} ${to}`) });
+  }
+  return chains;
+}
+
+function reachedFrom(start: string, chains: ReadonlyMap<string, Rule[]>): Rule[] {
+  const reached = new Set([start]);
+  for (const chain of reached)
+    for (const { leadsTo } of chains.get(chain) ?? []) for (const next of leadsTo) reached.add(next);
+  return [...reached].flatMap((chain) => chains.get(chain) ?? []);
+}
+
+function devicesOf(hook: Attributes): string[] {
+  const names = [hook.get(HOOK.device), ...listAttributes(hook.get(HOOK.devices)).map(([, name]) => name)];
+  return names.flatMap((name) => textOf(name) ?? []);
+}
+
+/** None if the rules cannot be read. */
+export function readHookedChains(reader: BoundedReader): HookedChain[] {
+  const awake = new Set(
+    dump(reader, GET.tables)
+      .filter(({ fields }) => !((fields.get(TABLE.flags)?.readUInt32BE() ?? 0) & DORMANT))
+      .map(({ table }) => table),
   );
-  const chains = (rules ?? []).flatMap((rule) => {
-    const family = FAMILIES.get(rule[0]);
-    const fields = attributesOf(rule, HEADER_LENGTH);
-    const matches =
-      family &&
-      listAttributes(fields.get(RULE.expressions)).some(([, expression]) =>
-        readsNextHeader(expression, family),
-      );
-    return matches ? [`${family} ${textOf(fields.get(RULE.table))} ${textOf(fields.get(RULE.chain))}`] : [];
-  });
-  return [...new Set(chains)];
+  if (awake.size === 0) return [];
+  const rules = rulesByChain(reader);
+  return dump(reader, GET.chains)
+    .filter(({ table, fields }) => awake.has(table) && fields.has(CHAIN.hook))
+    .map(({ family, table, fields }) => {
+      const name = `${table} ${textOf(fields.get(CHAIN.name))}`;
+      const place = attributesOf(fields.get(CHAIN.hook));
+      const hook = (family === NETDEV ? DEVICE_HOOKS : IP_HOOKS)[place.get(HOOK.number)?.readUInt32BE() ?? 0];
+      return {
+        name,
+        hook,
+        devices: hook === 'ingress' || hook === 'egress' ? devicesOf(place) : undefined,
+        dropsByDefault: fields.get(CHAIN.policy)?.readUInt32BE() === DROP,
+        rules: reachedFrom(name, rules),
+      };
+    });
 }

@@ -1,0 +1,42 @@
+/** What a configuration makes a node do to packets. */
+import type { Config, Route } from '../config/types';
+import { listed } from '../finding';
+import type { HookedChain } from '../kernel/nftables';
+import type { Surroundings } from './surroundings';
+
+export function coresOf({ interfaces }: Config): string[] {
+  return interfaces.filter(({ edge }) => !edge).map(({ name }) => name);
+}
+
+/** A node with an edge takes the mark off as a packet arrives, so only on other routers does the kernel see it. */
+export function showsMarks({ interfaces }: Config, { forwards }: Surroundings): boolean {
+  return forwards && !interfaces.some(({ edge }) => edge);
+}
+
+/** Whether the node is one that other nodes' tunnels run through. */
+export function isTransit(config: Config, node: Surroundings): boolean {
+  return showsMarks(config, node) && config.interfaces.length > 0;
+}
+
+export function tunnelsOf(config: Config): Route[] {
+  return coresOf(config).length ? config.routes.filter(({ mode }) => mode !== 'inline') : [];
+}
+
+/** Routes that share a prefix are counted, so that a message differs for each one more. */
+export function routesText(routes: readonly Route[]): string {
+  const prefixes = listed(routes.map(({ prefix }) => prefix));
+  return routes.length === 1 ? `the route ${prefixes}` : `${routes.length} routes (${prefixes})`;
+}
+
+/** The chains that a packet passes on its way through the node, in and out by the named interfaces. */
+export function chainsOnTheWay(node: Surroundings, interfaces: readonly string[]): HookedChain[] {
+  const passed = node.withLower(interfaces).map(({ name }) => name);
+  return node.chains.filter(
+    ({ hook, devices }) =>
+      hook !== 'input' && hook !== 'output' && (devices?.some((name) => passed.includes(name)) ?? true),
+  );
+}
+
+export function forwardersOf({ interfaces }: Config): string[] {
+  return interfaces.filter(({ hook }) => hook === 'xdp-forward').map(({ name }) => name);
+}

@@ -1,0 +1,116 @@
+/** Policy routing, which sees only the outer header of a tunnel. */
+import { type Prefix, parseAddress, parsePrefix, prefixContains } from '../../protocol/address';
+import type { Config, Route } from '../config/types';
+import { type DoctorFinding, each, listed, problem, warning } from '../finding';
+import type { RoutingRule } from '../kernel/fib';
+import { coresOf, isTransit, routesText, tunnelsOf } from './roles';
+import type { Surroundings } from './surroundings';
+
+const FLOW_SELECTORS = ['from', 'to', 'ipproto', 'sport', 'dport'];
+/** A table with more routes is taken to have one for every prefix. */
+const MAX_COMPARED_ROUTES = 64;
+const EVERYWHERE: Prefix = { address: 0n, length: 0 };
+
+/** A route that marks in a tunnel, with its texts parsed. */
+interface Tunnel {
+  route: Route;
+  to: Prefix;
+  from: Prefix;
+}
+
+export function rulesText(rules: readonly RoutingRule[]): string {
+  return each(
+    'routing rule',
+    rules.map(({ priority, selectors }) => `${priority} (${selectors.join(' ')})`),
+  );
+}
+
+function overlap(a: Prefix, b: Prefix): boolean {
+  return a.length <= b.length ? prefixContains(a, b.address) : prefixContains(b, a.address);
+}
+
+function matchesSome(rule: RoutingRule, { route, to, from }: Tunnel): boolean {
+  const admits = (range: [number, number] | undefined, port: number | undefined): boolean =>
+    !range || port === undefined || (port >= range[0] && port <= range[1]);
+  return (
+    rule.inverted ||
+    (overlap(rule.to, to) &&
+      overlap(rule.from, from) &&
+      (rule.protocol ?? route.protocol) === (route.protocol ?? rule.protocol) &&
+      admits(rule.sport, route.sport) &&
+      admits(rule.dport, route.dport))
+  );
+}
+
+function matchesOuterHeader(rule: RoutingRule, { route }: Tunnel, node: Surroundings): boolean {
+  if (!route.tundst || !rule.selectors.every((word) => word === 'from' || word === 'to')) return false;
+  const source = route.tunsrc ?? node.sourceFor(route.tundst) ?? '::';
+  const matches =
+    prefixContains(rule.to, parseAddress(route.tundst)) && prefixContains(rule.from, parseAddress(source));
+  return matches !== rule.inverted;
+}
+
+/** What a table sends by a core interface. A packet that it refuses, or sends elsewhere, is never marked. */
+function coreboundPrefixes(table: number | undefined, config: Config, node: Surroundings): Prefix[] {
+  const { routes } = node;
+  if (table === undefined || node.cutShort.has('routes')) return [EVERYWHERE];
+  const cores = coresOf(config);
+  const indexes = new Set(
+    node.devices.filter(({ name }) => cores.includes(name)).map(({ ifindex }) => ifindex),
+  );
+  const prefixes = routes
+    .filter((route) => route.table === table && route.unicast)
+    .filter(({ ifindex }) => ifindex === undefined || indexes.has(ifindex))
+    .map(({ prefix }) => prefix);
+  return prefixes.length > MAX_COMPARED_ROUTES ? [EVERYWHERE] : prefixes;
+}
+
+function ownTunnelHazards(config: Config, node: Surroundings): DoctorFinding[] {
+  const routes = tunnelsOf(config);
+  if (routes.length === 0 || node.routingRules.length === 0) return [];
+  const tunnels = routes.map((route) => ({
+    route,
+    to: parsePrefix(route.prefix),
+    from: route.from ? parsePrefix(route.from) : EVERYWHERE,
+  }));
+  const tables = new Map<number | undefined, Prefix[]>();
+  const escaping = new Set<Route>();
+  const rules = node.routingRules.filter((rule) => {
+    const missed = rule.steers
+      ? tunnels.filter((tunnel) => matchesSome(rule, tunnel) && !matchesOuterHeader(rule, tunnel, node))
+      : [];
+    if (missed.length === 0) return false;
+    const prefixes = tables.get(rule.table) ?? coreboundPrefixes(rule.table, config, node);
+    tables.set(rule.table, prefixes);
+    const steered = missed.filter(({ to }) => prefixes.some((prefix) => overlap(prefix, to)));
+    for (const { route } of steered) escaping.add(route);
+    return steered.length > 0;
+  });
+  if (rules.length === 0) return [];
+  return [
+    problem(
+      'routing',
+      `${rulesText(rules)} does not steer the tunnel of ${routesText([...escaping])}, so marked packets leave the path that it gives them`,
+      "mark inline, or narrow the route so that it leaves out the rule's packets",
+    ),
+  ];
+}
+
+function transitHazards(config: Config, node: Surroundings): DoctorFinding[] {
+  if (!isTransit(config, node)) return [];
+  const rules = node.routingRules.filter(({ selectors }) =>
+    selectors.some((word) => FLOW_SELECTORS.includes(word)),
+  );
+  if (rules.length === 0) return [];
+  return [
+    warning(
+      'routing',
+      `${rulesText(rules)} goes by addresses or ports, so if another node tunnels packets from ${listed(coresOf(config))}, it sees only the outer header`,
+      'mark such traffic inline',
+    ),
+  ];
+}
+
+export function routingHazards(config: Config, node: Surroundings): DoctorFinding[] {
+  return [...ownTunnelHazards(config, node), ...transitHazards(config, node)];
+}
