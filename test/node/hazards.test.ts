@@ -249,16 +249,15 @@ describe('multipath', () => {
     const cause = /only some packets of a flow take the tunnel .*; give --sample flows/;
     expect((await network.mark({ mode: 'auto', freq: '1/2' })).warnings).toEqual(matching(cause));
     expect(await hazardsOf('r1')).toEqual(matching(/^warning ecmp: only some packets/));
-    expect((await network.mark({ mode: 'auto', freq: '2/2' })).warnings).toEqual([]);
+    for (const whole of [{ freq: '2/2' }, { freq: '1/2', sample: 'flows' }])
+      expect((await network.mark({ mode: 'auto', ...whole })).warnings).toEqual([]);
   });
 
   test('under policy 1, a change of the core interfaces moves flows, if there are multipath routes', async () => {
     hashBy('r2', 1);
     expect((await node('r2').detach('to-r1')).warnings).toEqual([]);
     addMultipathRoute('r2');
-    const moved = matching(
-      /this change of to-r1 spreads the flows over the multipath route fd00:77::\/64 anew/,
-    );
+    const moved = matching(/this change of to-r1 spreads flows anew, .* the multipath route fd00:77::\/64/);
     expect((await node('r2').attach('to-r1', { edge: true })).warnings).toEqual([]);
     expect((await node('r2').attach('to-r1')).warnings.slice(0, 1)).toEqual(moved);
     expect((await node('r2').attach('to-r1', { id: 5 })).warnings).toEqual([]);

@@ -27,7 +27,7 @@ function ifMultipath(node: Surroundings, tell: (routes: string) => DoctorFinding
 
 function splitsFlows(route: Route): boolean {
   const [marked, of] = route.freq.split('/');
-  return marked !== of && (route as { sample?: string }).sample !== 'flows';
+  return marked !== of && route.sample !== 'flows';
 }
 
 function sampledTunnels(config: Config): DoctorFinding[] {
@@ -65,7 +65,7 @@ function leftToKernel(config: Config, node: Surroundings): DoctorFinding[] {
 function spreadAnew(doing: string, routes: string): DoctorFinding {
   return warning(
     'ecmp',
-    `with multipath hash policy 1, ${doing} spreads the flows over ${routes} anew, once`,
+    `with multipath hash policy 1, ${doing} spreads flows anew, once, over the paths of ${routes}`,
     DRAIN,
   );
 }
