@@ -88,7 +88,7 @@ struct watch {
   __u8 progress;  // packets since the phase began
   __u8 is_wary;
   __u8 must_reveal;
-  __u8 unused;
+  __u8 signs_of_life;
 };
 
 struct doubt_key {

@@ -13,10 +13,11 @@
 enum { STRIKES = 5, STRIKES_ON_PROBATION = 3 };
 
 // Fewer would be sent in an outage too.
-enum { PACKETS_TO_RECOVER = 3, MOST_ACKS_UNHEARD = 32 };
+enum { PACKETS_TO_RECOVER = 3, MOST_ACKS_UNHEARD = 64, MOST_PAUSES_UNHEARD = 2 };
 
 // A little less than the least retransmission timeout, and more than a usual one.
 #define SILENCE (SECOND * 15 / 100)
+#define PAUSE (SECOND / 200)
 #define TRIAL_LENGTH SECOND
 
 enum phase { NO_TRIAL, TRYING_SYN, TRYING_DATA, TRYING_ACK, SYN_FAILED, FAILED, EXCUSED };
@@ -83,15 +84,27 @@ SUBPROGRAM int strike(const struct work *work, struct watch *watch, const struct
   return suspend(&work->packet.ip.dst, tunnel_end, CAUSE_RESENT, NULL, 0);
 }
 
+// A sender that hears nothing at all probes with its last segment first. So does one that has lost only that, but
+// such a flow has shown life since the trial began: it was answered, mended a hole, or went on after pauses.
+INLINE bool seems_unheard(const struct watch *watch) {
+  return watch->signs_of_life <= MOST_PAUSES_UNHEARD;
+}
+
+INLINE void note_life(struct watch *watch, bool is_certain) {
+  if (seems_unheard(watch)) watch->signs_of_life += is_certain ? MOST_PAUSES_UNHEARD + 1 : 1;
+}
+
 // After a silence, the sender starts again from the first byte that it has heard nothing of.
 INLINE void judge_resent(struct watch *watch, const struct segment *segment, bool silent) {
   bool covers = watch->trial - segment->start < segment->length;
+  bool is_last = segment->start + segment->length == watch->sent;
   if (watch->phase == TRYING_SYN || watch->phase == TRYING_DATA) {
-    if (covers || (silent && is_before(segment->start, watch->trial))) {
+    if (covers || (silent && is_before(segment->start, watch->trial)) || (is_last && seems_unheard(watch))) {
       fail_trial(watch, segment->start);
-    } else if (silent && segment->start + segment->length != watch->sent) {
+    } else if (silent && !is_last) {
       pass_trial(watch);
     }
+    note_life(watch, true);
   } else if (watch->phase >= SYN_FAILED && covers && silent) {
     watch->phase = EXCUSED;
     watch->progress = 0;
@@ -106,10 +119,10 @@ INLINE bool judge_ack(frame_t *frame, const struct work *work, struct watch *wat
   if (!tells && !(silent && segment->acknowledged == watch->acknowledged)) return false;
   if (watch->phase == TRYING_DATA && silent) watch->phase = NO_TRIAL;
   if (watch->phase != TRYING_ACK) return true;
+  bool is_early = watch->progress <= MOST_ACKS_UNHEARD && seems_unheard(watch);
   // Without SACK it is a guess, which must leave out window updates and the answers to keep-alives.
-  bool unheard = tells ? is_before(duplicate, watch->trial)
-                       : segment->window && segment->window == watch->window && silence < TRIAL_LENGTH &&
-                             watch->progress <= MOST_ACKS_UNHEARD;
+  bool unheard = tells ? is_before(duplicate, watch->trial) || is_early
+                       : is_early && segment->window && segment->window == watch->window && silence < TRIAL_LENGTH;
   if (unheard) {
     fail_trial(watch, segment->start - MAX_WINDOW);
   } else if (tells && silent) {
@@ -127,10 +140,13 @@ INLINE bool judge_progress(const struct work *work, struct watch *watch, const s
     watch->phase = NO_TRIAL;
     return true;
   }
+  const struct segment *segment = &work->segment;
+  bool is_answered = watch->phase == TRYING_DATA && segment->acknowledged != watch->acknowledged;
+  if (is_answered || segment->time - watch->last_seen > PAUSE) note_life(watch, is_answered);
   if (watch->phase == TRYING_SYN) {
     pass_handshake(work, tunnel_end);
     pass_trial(watch);
-  } else if (watch->phase != NO_TRIAL && work->segment.time - watch->trial_began > TRIAL_LENGTH) {
+  } else if (watch->phase != NO_TRIAL && segment->time - watch->trial_began > TRIAL_LENGTH) {
     pass_trial(watch);
   }
   return false;
@@ -210,6 +226,6 @@ SUBPROGRAM int note_segment(const struct work *work, const struct address *tunne
   watch->phase = phase;
   watch->trial = segment->length ? segment->start : segment->acknowledged;
   watch->trial_began = segment->time;
-  watch->progress = 0;
+  watch->progress = watch->signs_of_life = 0;
   return 0;
 }

@@ -18,7 +18,7 @@ describe.each([
   const emitted = async () => (await network.lab.node('r2').stats()).events.emitted;
 
   function rules(text: string) {
-    run('nft -f -', `table ip6 t { ${text} }`);
+    run('nft -f -', `table ip6 t { ${text}; }`);
     afterTest(() => run('nft flush ruleset'));
   }
 
