@@ -46,7 +46,7 @@ define install
 	fi
 endef
 
-.PHONY: FORCE test-compiler test-deb-guest compilers deb deb-packages qemu-packages fuzz test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
+.PHONY: FORCE test-compiler test-deb-guest compilers deb deb-packages qemu-packages fuzz differential test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
 .DELETE_ON_ERROR:
 
 build: package
@@ -155,7 +155,7 @@ out/released: | node_modules/.package-lock.json build-packages test-packages
 	$(MAKE) -C $@.draft -o node_modules/.package-lock.json CLANG=$(firstword $(COMPILERS)) bpf typescript $(ADDON)
 	mv $@.draft $@
 
-TEST_TOOLS := out/wire out/tap out/neighbour.o out/sanitized.node out/released compilers
+TEST_TOOLS := out/wire out/tap out/endpoints out/neighbour.o out/sanitized.node out/released compilers
 
 test: lint $(TEST_TOOLS) deb out/kernels/6.1/ready
 	$(BIN)/jest
@@ -172,6 +172,12 @@ test-compiler: build $(TEST_TOOLS)
 FUZZ_PACKETS ?= 10000000
 fuzz: build lab-packages out/tap
 	FUZZ_PACKETS=$(FUZZ_PACKETS) KILL_STRIDE=1 $(BIN)/jest test/datapath/fuzz test/safety/kills
+
+# Random networks, one for each seed from SEED on.
+SEED ?= 1
+NETWORKS ?= 300
+differential: build lab-packages out/endpoints
+	DIFFERENTIAL_SEED=$(SEED) DIFFERENTIAL_NETWORKS=$(NETWORKS) $(BIN)/jest --verbose --noStackTrace test/differential
 
 test-install: deb test-packages
 	$(INSTALL_JEST)

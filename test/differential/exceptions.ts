@@ -1,0 +1,182 @@
+/**
+ * Every way in which marking may show, because no node can prevent it. docs/safety.md tells users the same.
+ * Anything else is a fault of the datapath, and does not belong here.
+ */
+import type { Outcome } from './outcome';
+import { bypassOf, isTunnelled, type Member, markBytes, member, type Plan, routerCount, way } from './plan';
+import type { Probe } from './probes';
+
+export interface Difference {
+  probe: Probe;
+  aspect: keyof Outcome;
+  unmarked: Outcome;
+  marked: Outcome;
+}
+
+type Exception = (difference: Difference) => boolean;
+type Told = Outcome['told'][number];
+
+const lacking = <T>(all: T[], some: T[]) =>
+  all.filter((item) => !some.some((other) => JSON.stringify(other) === JSON.stringify(item)));
+const newErrors = ({ marked, unmarked }: Difference) => lacking(marked.told, unmarked.told);
+const missingErrors = ({ marked, unmarked }: Difference) => lacking(unmarked.told, marked.told);
+
+/** Whether the difference is only that packets, or the errors that they would have drawn, are missing. */
+function isLoss(difference: Difference): boolean {
+  const { aspect, marked, unmarked } = difference;
+  if (aspect === 'told') return newErrors(difference).length === 0;
+  return (aspect === 'arrived' || aspect === 'answered') && !lacking(marked[aspect], unmarked[aspect]).length;
+}
+
+const packetSizes = ({ sizes, fragmentAt = Infinity }: Probe) =>
+  sizes.map((size) => Math.min(size, fragmentAt));
+
+const plainRouters = (plan: Plan, direction: 'forth' | 'back') =>
+  way(plan, direction).filter(({ sender }) => sender.role === 'router' && !sender.hook);
+
+/** Whether this router's errors for the client miss the marking node. Those about a tunnel go to that node. */
+function errorsMissFirst(plan: Plan, place: number): boolean {
+  return !isTunnelled(plan) && place >= bypassOf(plan)?.ends[1].place;
+}
+
+/**
+ * A router without ioamctl discards a packet that fits its link only unmarked. The marking node learns from the
+ * Packet Too Big, so each such link costs one probe; or all of them, if the message takes another way.
+ */
+function narrowLink(plan: Plan, direction: 'forth' | 'back'): Exception {
+  const links = direction === 'forth' || plan.marking.bothWays ? plainRouters(plan, direction) : [];
+  const victims = new Map<number, Probe>();
+  return (difference) => {
+    const { probe, aspect } = difference;
+    if (probe.kind === 'tcp' || (aspect === 'answered') !== (direction === 'back')) return false;
+    return links.some(({ sender, mtu }) => {
+      if (!packetSizes(probe).some((size) => size + markBytes(plan) > mtu)) return false;
+      if (direction === 'forth' && errorsMissFirst(plan, sender.place))
+        return (
+          isLoss(difference) || (aspect === 'told' && newErrors(difference).every((told) => told.mtu === mtu))
+        );
+      if (!isLoss(difference) || (victims.get(mtu) ?? probe) !== probe) return false;
+      victims.set(mtu, probe);
+      return true;
+    });
+  };
+}
+
+/** An error that leaves the domain by no edge is seen by no node, and still quotes the mark. */
+function errorPastEveryEdge(plan: Plan): Exception {
+  const exit = bypassOf(plan)?.ends[1];
+  return ({ aspect, marked }) =>
+    aspect === 'quotes' &&
+    exit !== undefined &&
+    !exit.hook &&
+    !isTunnelled(plan) &&
+    marked.quotes.every((quote) => quote === 'own' || quote === 'marked');
+}
+
+/** An aggregate may draw a Packet Too Big with a link's true MTU. TCP then has no need of later ones. */
+function trueMtuForAggregate(plan: Plan): Exception {
+  const isTrue = ({ host, mtu }: Told) =>
+    way(plan, host === 'client' ? 'forth' : 'back').some((link) => link.mtu === mtu);
+  return (difference) => {
+    const { probe, aspect } = difference;
+    if (aspect !== 'told' || (probe.kind !== 'tcp' && probe.kind !== 'train')) return false;
+    const missing = missingErrors(difference);
+    // Marked TCP aggregates are cut shorter, and may so fit a link that they would not have.
+    return (
+      newErrors(difference).every(isTrue) && (probe.kind === 'tcp' ? missing.every(isTrue) : !missing.length)
+    );
+  };
+}
+
+/** A tunnel is one hop, so the routers that it passes neither count down the hop limit nor see it run out. */
+function tunnelIsOneHop(plan: Plan): Exception {
+  const hidden = isTunnelled(plan) ? routerCount(plan) - 2 : 0;
+  return ({ probe, aspect, marked, unmarked }) => {
+    if (!hidden) return false;
+    if (aspect === 'hopLimits' || aspect === 'quotedHopLimits') {
+      const [before] = unmarked[aspect];
+      return marked[aspect].every((limit) => limit >= before && limit <= before + hidden);
+    }
+    if (!(probe.hopLimit >= 2 && probe.hopLimit <= routerCount(plan))) return false;
+    const gotFurther = marked.arrived.length ? probe.hopLimit > 2 : marked.told.length > 0;
+    return (
+      (aspect === 'arrived' || aspect === 'told') &&
+      gotFurther &&
+      marked.told.every(({ error }) => error === 'hop limit')
+    );
+  };
+}
+
+/** For the same reason, a Packet Too Big from inside a tunnel comes to the sender from the tunnel's start. */
+function relayedByTunnel(plan: Plan): Exception {
+  const relayed = (told: Told) => (told.error === 'too big' ? { ...told, by: 'first' } : told);
+  return (difference) =>
+    isTunnelled(plan) &&
+    difference.aspect === 'told' &&
+    !lacking(newErrors(difference), difference.unmarked.told.map(relayed)).length &&
+    !lacking(missingErrors(difference).map(relayed), difference.marked.told).length;
+}
+
+/**
+ * A flow that is partly marked may be split between two paths: by its tunnel, which is routed by its own
+ * addresses, or by a router without ioamctl that hashes Next Header, as policies 0 and 2 do.
+ */
+function splitFlow(plan: Plan): Exception {
+  const splitters = (['forth', 'back'] as const).flatMap((direction) =>
+    way(plan, direction)
+      .map(({ sender }) => sender)
+      .filter((sender, index, senders) => senders.indexOf(sender) !== index),
+  );
+  const splits = splitters.some(
+    ({ hook, hashPolicy }) => isTunnelled(plan) || (!hook && hashPolicy % 2 === 0),
+  );
+  return ({ aspect }) => aspect === 'inOrder' && splits;
+}
+
+function blindFirewallOf(plan: Plan): Member | undefined {
+  const passed = plan.members.filter(({ name }) => isTunnelled(plan) && name !== 'first' && name !== 'last');
+  return passed.find(({ netfilter }) => netfilter === 'firewall');
+}
+
+/** A firewall that a tunnel passes sees only the replies, and drops echo replies and errors as invalid. */
+function blindFirewall(plan: Plan): Exception {
+  const firewall = blindFirewallOf(plan);
+  const isBeyond = ({ by }: Told) => !(member(plan, by)?.place <= firewall.place);
+  return (difference) =>
+    firewall !== undefined &&
+    difference.aspect !== 'arrived' &&
+    isLoss(difference) &&
+    // In the tunnel, a hop limit runs out only at its end.
+    (difference.probe.hopLimit > 1 || missingErrors(difference).every(isBeyond));
+}
+
+/** An error has room for only so much, and the mark took some of it. */
+function shorterQuote(plan: Plan): Exception {
+  return ({ aspect, marked }) =>
+    aspect === 'quotesShortBy' && marked.quotesShortBy.every((bytes) => bytes <= markBytes(plan));
+}
+
+/** Whether TCP may have had to send segments again, for which marking is rightly suspended. */
+export function maySuspend(plan: Plan): boolean {
+  return (
+    blindFirewallOf(plan) !== undefined ||
+    plainRouters(plan, 'forth').some(({ sender }) => errorsMissFirst(plan, sender.place))
+  );
+}
+
+/** Takes a network's differences in the order of their probes. */
+export function withoutExceptions(plan: Plan, differences: Difference[]): Difference[] {
+  const exceptions = [
+    errorPastEveryEdge(plan),
+    trueMtuForAggregate(plan),
+    tunnelIsOneHop(plan),
+    relayedByTunnel(plan),
+    splitFlow(plan),
+    blindFirewall(plan),
+    shorterQuote(plan),
+    // Last, so that no other difference uses up the one probe that a link may cost.
+    narrowLink(plan, 'forth'),
+    narrowLink(plan, 'back'),
+  ];
+  return differences.filter((difference) => !exceptions.some((excuses) => excuses(difference)));
+}
