@@ -3,7 +3,18 @@
  * Anything else is a fault of the datapath, and does not belong here.
  */
 import type { Outcome } from './outcome';
-import { bypassOf, isTunnelled, type Member, markBytes, member, type Plan, routerCount, way } from './plan';
+import {
+  bypassOf,
+  isTunnelled,
+  type Link,
+  linksOf,
+  type Member,
+  markBytes,
+  member,
+  type Plan,
+  routerCount,
+  way,
+} from './plan';
 import type { Probe } from './probes';
 
 export interface Difference {
@@ -133,6 +144,26 @@ function splitFlow(plan: Plan): Exception {
   return ({ aspect }) => aspect === 'inOrder' && splits;
 }
 
+/**
+ * GRO takes segments whose Hop-by-Hop headers differ for different flows. So one that it passes on at once, as
+ * with PSH, overtakes those that it holds. Only XDP on the node that strips comes before it.
+ */
+function overtakenInGro(plan: Plan): Exception {
+  const aggregates = ({ medium, gro }: Link, receiver: Member, stripper: string) => {
+    if (medium !== 'veth') return medium === 'vxlan';
+    // XDP turns a veth's GRO on.
+    return receiver.hook?.startsWith('xdp') ? receiver.name !== stripper : gro;
+  };
+  const meetsGro = linksOf(plan)
+    .filter(({ ends }) => ends.every(({ role }) => role !== 'host'))
+    .some(
+      (link) =>
+        aggregates(link, link.ends[1], 'last') ||
+        (plan.marking.bothWays && aggregates(link, link.ends[0], 'first')),
+    );
+  return ({ probe, aspect }) => meetsGro && probe.kind === 'tcp' && aspect === 'inOrder';
+}
+
 function blindFirewallOf(plan: Plan): Member | undefined {
   const passed = plan.members.filter(({ name }) => isTunnelled(plan) && name !== 'first' && name !== 'last');
   return passed.find(({ netfilter }) => netfilter === 'firewall');
@@ -172,6 +203,7 @@ export function withoutExceptions(plan: Plan, differences: Difference[]): Differ
     tunnelIsOneHop(plan),
     relayedByTunnel(plan),
     splitFlow(plan),
+    overtakenInGro(plan),
     blindFirewall(plan),
     shorterQuote(plan),
     // Last, so that no other difference uses up the one probe that a link may cost.
