@@ -19,7 +19,7 @@ INLINE bool can_resegment(frame_t *frame) {
 // GRO will join such segments, and the egress hook can cut them shorter. The whole flow must go with them,
 // which is too much for a sample, and which must not begin while frames wait to be redirected.
 INLINE bool leaves_to_kernel(const struct route *route) {
-  return (route->sample_k == route->sample_n || route->sampling == SAMPLE_FLOWS) && begins_batch();
+  return takes_whole_flows(route) && begins_batch();
 }
 
 INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {

@@ -45,13 +45,13 @@ SUBPROGRAM int raise_doubt(const struct flow_key *flow, const struct address *re
 INLINE void acquit(const struct flow_key *flow) {
   struct doubt_key key = doubt_key_of(flow);
   struct doubt *doubt = bpf_map_lookup_elem(&doubts, &key);
-  if (!doubt) return;
+  if (!doubt || !doubt->spared) return;
   doubt->acquitted = true;
   doubt->expires = bpf_ktime_get_coarse_ns() + SUSPENSION_MEMORY;
 }
 
 // Whether the packet is to go unmarked, as a test.
-SUBPROGRAM int is_spared(const struct flow_key *flow) {
+SUBPROGRAM int is_spared(const struct flow_key *flow, const struct address *tunnel_end) {
   if (!flow) return false;
   struct doubt_key key = doubt_key_of(flow);
   struct doubt *doubt = bpf_map_lookup_elem(&doubts, &key);
@@ -59,7 +59,7 @@ SUBPROGRAM int is_spared(const struct flow_key *flow) {
   if (!doubt || doubt->acquitted || now >= doubt->expires) return false;
   if (!doubt->spared++) doubt->first_spared = now;
   if (doubt->spared >= SPARED_TO_CONVICT && now - doubt->first_spared > ERROR_WAIT) {
-    suspend(&flow->dst, NULL, CAUSE_REJECTED, &doubt->reporter, doubt->error);
+    suspend(&flow->dst, tunnel_end, CAUSE_REJECTED, &doubt->reporter, doubt->error);
     doubt->expires = 0;
   }
   return true;

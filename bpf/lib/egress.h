@@ -29,35 +29,40 @@ INLINE void report_transit(frame_t *frame, struct packet *packet) {
   report_dex(frame, packet);
 }
 
+// Whether marking is known or suspected to cost such packets. `work->standing` is set too.
+INLINE bool is_suspended(struct work *work, const struct address *tunnel_end) {
+  const struct packet *packet = &work->packet;
+  work->standing = may_be_suspended() ? find_standing(&packet->ip.dst, tunnel_end) : TRUSTED;
+  return work->standing == SUSPENDED || (may_be_in_doubt() && is_spared(&packet->flow, tunnel_end));
+}
+
+INLINE enum mark_result mark_segment(frame_t *frame, struct work *work, struct route *route) {
+  const struct segment *segment = &work->segment;
+  const struct address *end = tunnel_end_for(route, &work->packet);
+  bool spared = must_spare_segment(frame, work, end);
+#ifndef HAS_QDISCS
+  if (unlikely(segment->must_reveal)) return LEFT_TO_KERNEL;
+#endif
+  // A firewall that sees most of a connection must see its handshake.
+  bool shows_handshake = end && segment->is_new && segment->flags & TCP_SYN && !takes_whole_flows(route);
+  enum mark_result result = shows_handshake || !is_sampled(route, &work->packet) ? skip(SKIPPED_NOT_SAMPLED)
+                            : is_suspended(work, end)                            ? skip(SKIPPED_SUSPENDED)
+                            : spared                                             ? skip(SKIPPED_RESENT)
+                                                                                 : mark(frame, work, route);
+  if (result != LEFT_TO_KERNEL) note_segment(work, end, result == MARKED);
+  return result;
+}
+
 // Marks a packet that has a route, unless there is a reason not to, which is then counted.
 INLINE enum mark_result mark_if_chosen(frame_t *frame, const struct config *config, struct work *work,
                                        __u32 key) {
   struct packet *packet = &work->packet;
   struct route *route = entry(&routes, key);
   if (!route || is_exempt(frame, config, packet)) return UNMARKED;
-  const struct address *end = is_tunnelling(route, packet) ? &route->tunnel_dst : NULL;
-  bool is_tcp = packet->flow.protocol == TCP, spared = is_tcp && must_spare_segment(frame, work, end);
-  if (likely(!is_tcp) && !is_sampled(route, packet)) return skip(SKIPPED_NOT_SAMPLED);
-
-#ifndef HAS_QDISCS
-  if (is_tcp && unlikely(work->segment.must_reveal)) return LEFT_TO_KERNEL;
-#endif
-
-  enum mark_result result;
-  enum standing standing = TRUSTED;
-  if (is_tcp && !is_sampled(route, packet)) {
-    result = skip(SKIPPED_NOT_SAMPLED);
-  } else {
-    if (may_be_suspended())
-      standing = find_standing(&packet->ip.dst, end, is_tcp && !(work->segment.flags & TCP_SYN));
-    if (standing == SUSPENDED || (may_be_in_doubt() && is_spared(&packet->flow))) {
-      result = skip(SKIPPED_SUSPENDED);
-    } else {
-      result = spared ? skip(SKIPPED_RESENT) : mark(frame, work, route);
-    }
-  }
-  if (is_tcp && result != LEFT_TO_KERNEL) note_segment(work, end, result == MARKED, standing);
-  return result;
+  if (packet->flow.protocol == TCP) return mark_segment(frame, work, route);
+  if (!is_sampled(route, packet)) return skip(SKIPPED_NOT_SAMPLED);
+  return is_suspended(work, tunnel_end_for(route, packet)) ? skip(SKIPPED_SUSPENDED)
+                                                           : mark(frame, work, route);
 }
 
 // `work->hop` comes with the packet's own next hop, and leaves with the tunnel's if it got one.

@@ -13,7 +13,14 @@
 #include "tcp.h"
 
 enum { UNREACHABLE = 1, TOO_BIG = 2, TIME_EXCEEDED = 3, PARAMETER_PROBLEM = 4 };
-enum { PROHIBITED = 1, PORT_UNREACHABLE = 4, SOURCE_REFUSED = 5, ROUTE_REJECTS = 6, HEADERS_TOO_LONG = 8 };
+enum {
+  NO_ROUTE_THERE = 0,
+  PROHIBITED = 1,
+  PORT_UNREACHABLE = 4,
+  SOURCE_REFUSED = 5,
+  ROUTE_REJECTS = 6,
+  HEADERS_TOO_LONG = 8
+};
 enum { UNKNOWN_NEXT_HEADER = 1, NEXT_HEADER_OFFSET = 6, TCP_FLAGS_OFFSET = 13 };
 
 // Fills in `work->error`, and `work->other` with the packet that is quoted `skipped` bytes into the quote.
@@ -53,7 +60,18 @@ INLINE bool blames_header(const struct icmp_header *error, const struct packet *
 INLINE bool is_rejection(const struct work *work) {
   __u8 code = work->error.code;
   return work->error.type == UNREACHABLE && !same_address(&work->packet.ip.src, &work->other.ip.dst) &&
-         (code == PROHIBITED || code == PORT_UNREACHABLE || code == SOURCE_REFUSED || code == ROUTE_REJECTS);
+         (code == NO_ROUTE_THERE || code == PROHIBITED || code == PORT_UNREACHABLE ||
+          code == SOURCE_REFUSED || code == ROUTE_REJECTS);
+}
+
+// Each packet answers for one error, since an unmarked one may be just like it.
+SUBPROGRAM int quotes_tunnelled(frame_t *frame, struct work *work) {
+  if (!work) return false;
+  take_print(frame, &work->other, work->secret);
+  work->other.time = bpf_ktime_get_tai_ns();
+  struct tunnelled *known = find_tunnelled(&work->other);
+  if (known) known->print = ~known->print;
+  return known != NULL;
 }
 
 INLINE bool quotes_syn(frame_t *frame, const struct packet *quote) {
@@ -169,9 +187,17 @@ SUBPROGRAM int learn_of_tunnel(frame_t *frame, struct work *work) {
   }
   // Such packets now go unmarked, so only one that is too big by itself is its sender's concern.
   if (!is_ours || !quotes_user || total_length(&quote->ip) <= bpf_ntohl(work->error.value)) return 0;
-  take_print(frame, quote, work->secret);
-  quote->time = bpf_ktime_get_tai_ns();
-  return find_tunnelled(quote) && relay_error(frame, work, overhead);
+  return quotes_tunnelled(frame, work) && relay_error(frame, work, overhead);
+}
+
+// For a rejection that the mark may have caused. One of a SYN would end the connection, so it is dropped. The
+// SYN comes again unmarked, and any error about that one is passed on.
+INLINE bool withholds(frame_t *frame, const struct work *work) {
+  if (!raise_doubt(&work->other.flow, &work->packet.ip.src, type_and_code(&work->error)) ||
+      !quotes_syn(frame, &work->other))
+    return false;
+  count(PACKETS_ERRORS_ABSORBED);
+  return true;
 }
 
 // For an error that comes from the core.
@@ -180,22 +206,23 @@ SUBPROGRAM int receive_error(frame_t *frame, struct work *work) {
   if (!work || !config || !read_error(frame, work, 0)) return GO_ON;
   const struct packet *packet = &work->packet, *quote = &work->other;
   const struct icmp_header *error = &work->error;
-  if (!(quote->flags & HAS_DEX)) {
-    if (is_rejection(work) && may_be_in_doubt()) acquit(&quote->flow);
-    return GO_ON;
-  }
-  if (error->type == TOO_BIG) learn_path_mtu(&quote->ip.dst, bpf_ntohl(error->value));
-  if (quotes_tunnel(quote)) {
+  bool is_marked = quote->flags & HAS_DEX;
+  if (is_marked && error->type == TOO_BIG) learn_path_mtu(&quote->ip.dst, bpf_ntohl(error->value));
+  if (is_marked && quotes_tunnel(quote)) {
     learn_of_tunnel(frame, work);
     return TO_KERNEL;
   }
   if (!has_route(config, &quote->ip.dst)) return GO_ON;
+  if (!is_marked) {
+    if (!is_rejection(work)) return GO_ON;
+    // The tunnel may have taken the packet where its own route would not have.
+    if (quotes_tunnelled(frame, work)) return withholds(frame, work) ? DROP : GO_ON;
+    if (may_be_in_doubt()) acquit(&quote->flow);
+    return GO_ON;
+  }
   if (blames_header(error, quote)) {
     suspend(&quote->ip.dst, NULL, CAUSE_HEADER_REFUSED, &packet->ip.src, type_and_code(error));
-  } else if (is_rejection(work) && raise_doubt(&quote->flow, &packet->ip.src, type_and_code(error)) &&
-             quotes_syn(frame, quote)) {
-    // It would end the connection. The SYN comes again unmarked, and any error about that one is passed on.
-    count(PACKETS_ERRORS_ABSORBED);
+  } else if (is_rejection(work) && error->code != NO_ROUTE_THERE && withholds(frame, work)) {
     return DROP;
   }
   return is_local(frame, &packet->ip.dst) ? unmark_error(frame, work) : GO_ON;

@@ -246,7 +246,6 @@ enum suspension_cause {
   CAUSE_TUNNEL_REFUSED,
   CAUSE_REJECTED,
   CAUSE_RESENT,
-  // After `until`, TCP still goes unmarked, but for handshakes. The first of those that passes lifts it.
   CAUSE_HANDSHAKES,
   CAUSE_LOOP,
   CAUSE_SILENT,

@@ -36,8 +36,8 @@ INLINE void remember_tunnelled(const struct packet *packet) {
         (struct tunnelled){packet->print, packet->time >> TIME_SHIFT, packet->ip.hop_limit, packet->ingress};
 }
 
-INLINE const struct tunnelled *find_tunnelled(const struct packet *packet) {
-  const struct tunnelled *slot = tunnelled_slot(packet);
+INLINE struct tunnelled *find_tunnelled(const struct packet *packet) {
+  struct tunnelled *slot = tunnelled_slot(packet);
   if (!slot || slot->print != (__u32)packet->print) return NULL;
   return (__u16)((packet->time >> TIME_SHIFT) - slot->time + 1) <= TUNNEL_MEMORY ? slot : NULL;
 }

@@ -86,7 +86,7 @@ struct watch {
   __u8 phase;
   __u8 strikes;
   __u8 progress;  // packets since the phase began
-  __u8 is_wary;
+  __u8 began_marked;
   __u8 must_reveal;
   __u8 signs_of_life;
 };

@@ -40,6 +40,11 @@ INLINE bool is_tunnelling(const struct route *route, const struct packet *packet
   return route->mode == MODE_ENCAP || (route->mode == MODE_AUTO && packet->ingress);
 }
 
+// Null if the route marks this packet inline.
+INLINE const struct address *tunnel_end_for(const struct route *route, const struct packet *packet) {
+  return is_tunnelling(route, packet) ? &route->tunnel_dst : NULL;
+}
+
 INLINE bool headers_allow(const struct packet *packet, bool tunnel) {
   // A tunnel that carries a trace is the kernel's to end, and with our mark it would pass for ours.
   if (packet->flags & (JUMBO | TUNNELLED)) return false;

@@ -217,6 +217,7 @@ struct work {
   __u64 tunnel_end_is_local;
   __u32 narrowest_so_far;
   __u32 queue_depth;
+  __u32 standing;
   __u32 tunnel_waits;  // for its next hop
   __u32 taken;
 };

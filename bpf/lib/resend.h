@@ -33,16 +33,9 @@ INLINE __u32 *tally_of(const struct work *work, const struct address *tunnel_end
   return entry(&handshake_tallies, slot_among(hash, HANDSHAKE_TALLIES));
 }
 
-// A tunnel gets little credit before a handshake has passed it.
 INLINE __u32 handshake_strikes(const struct work *work, const struct address *tunnel_end) {
   __u32 tag, *tally = tally_of(work, tunnel_end, &tag);
-  if (tally && (*tally & ~0xff) == tag) return *tally & 0xff;
-  return tunnel_end ? STRIKES - 1 : 0;
-}
-
-// A firewall that tracks connections, and that a tunnel passes, lets no marked handshake through.
-INLINE bool may_hide_from_firewall(const struct work *work, const struct address *tunnel_end) {
-  return tunnel_end && handshake_strikes(work, tunnel_end);
+  return tally && (*tally & ~0xff) == tag ? *tally & 0xff : 0;
 }
 
 INLINE void set_handshake_strikes(const struct work *work, const struct address *tunnel_end, __u32 strikes) {
@@ -61,13 +54,6 @@ INLINE void fail_trial(struct watch *watch, __u32 position) {
   watch->progress = 0;
 }
 
-SUBPROGRAM int pass_handshake(const struct work *work, const struct address *tunnel_end) {
-  if (!work) return 0;
-  if (handshake_strikes(work, tunnel_end)) set_handshake_strikes(work, tunnel_end, 0);
-  if (tunnel_end) lift_for_handshakes(tunnel_end);
-  return 0;
-}
-
 SUBPROGRAM int strike(const struct work *work, struct watch *watch, const struct address *tunnel_end) {
   if (!work || !watch) return 0;
   bool of_handshake = watch->phase == SYN_FAILED;
@@ -76,7 +62,6 @@ SUBPROGRAM int strike(const struct work *work, struct watch *watch, const struct
     __u32 tallied = handshake_strikes(work, tunnel_end);
     if (tallied < watch->strikes) watch->strikes = tallied;
     if (tallied == watch->strikes && tallied < STRIKES) set_handshake_strikes(work, tunnel_end, tallied + 1);
-    watch->is_wary = tunnel_end != NULL;
   }
   if (++watch->strikes < STRIKES) return 0;
   watch->strikes = STRIKES_ON_PROBATION;
@@ -84,8 +69,9 @@ SUBPROGRAM int strike(const struct work *work, struct watch *watch, const struct
   return suspend(&work->packet.ip.dst, tunnel_end, CAUSE_RESENT, NULL, 0);
 }
 
-// A sender that hears nothing at all probes with its last segment first. So does one that has lost only that, but
-// such a flow has shown life since the trial began: it was answered, mended a hole, or went on after pauses.
+// A sender that hears nothing at all probes with its last segment first. So does one that has lost only that,
+// but such a flow has shown life since the trial began: it was answered, mended a hole, or went on after
+// pauses.
 INLINE bool seems_unheard(const struct watch *watch) {
   return watch->signs_of_life <= MOST_PAUSES_UNHEARD;
 }
@@ -120,9 +106,11 @@ INLINE bool judge_ack(frame_t *frame, const struct work *work, struct watch *wat
   if (watch->phase == TRYING_DATA && silent) watch->phase = NO_TRIAL;
   if (watch->phase != TRYING_ACK) return true;
   bool is_early = watch->progress <= MOST_ACKS_UNHEARD && seems_unheard(watch);
-  // Without SACK it is a guess, which must leave out window updates and the answers to keep-alives.
-  bool unheard = tells ? is_before(duplicate, watch->trial) || is_early
-                       : is_early && segment->window && segment->window == watch->window && silence < TRIAL_LENGTH;
+  // Without SACK it is a guess. An update doubles the window at least, and keep-alives come later.
+  __u32 window = bpf_ntohs(segment->window);
+  bool is_repeat =
+      window && window < 2u * bpf_ntohs(watch->window) && (silence < TRIAL_LENGTH || watch->strikes);
+  bool unheard = tells ? is_before(duplicate, watch->trial) || is_early : is_early && is_repeat;
   if (unheard) {
     fail_trial(watch, segment->start - MAX_WINDOW);
   } else if (tells && silent) {
@@ -144,12 +132,18 @@ INLINE bool judge_progress(const struct work *work, struct watch *watch, const s
   bool is_answered = watch->phase == TRYING_DATA && segment->acknowledged != watch->acknowledged;
   if (is_answered || segment->time - watch->last_seen > PAUSE) note_life(watch, is_answered);
   if (watch->phase == TRYING_SYN) {
-    pass_handshake(work, tunnel_end);
+    if (handshake_strikes(work, tunnel_end)) set_handshake_strikes(work, tunnel_end, 0);
+    watch->began_marked = true;
     pass_trial(watch);
   } else if (watch->phase != NO_TRIAL && segment->time - watch->trial_began > TRIAL_LENGTH) {
     pass_trial(watch);
   }
   return false;
+}
+
+// A firewall that a tunnel passes knows a connection if its handshake went outside the tunnel.
+INLINE bool may_be_tracked(const struct watch *watch, const struct address *tunnel_end) {
+  return tunnel_end && !watch->began_marked;
 }
 
 INLINE void advance(struct watch *watch, const struct segment *segment) {
@@ -176,7 +170,7 @@ SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struc
   __u32 behind = watch->sent - segment->start;
   if (segment->length && behind && behind <= (segment->flags & TCP_SYN ? MAX_SYN_LENGTH : MAX_WINDOW)) {
     judge_resent(watch, segment, silence > SILENCE);
-    if (silence > SILENCE && behind > segment->length && may_hide_from_firewall(work, tunnel_end))
+    if (silence > SILENCE && behind > segment->length && may_be_tracked(watch, tunnel_end))
       watch->must_reveal = true;
     segment->must_reveal = watch->must_reveal;
     segment->hidden_end = watch->sent;
@@ -196,15 +190,11 @@ SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struc
   bool progresses =
       (segment->length || segment->acknowledged != watch->acknowledged) && !(segment->flags & TCP_RST);
   if (progresses ? judge_progress(work, watch, tunnel_end) : watch->phase >= SYN_FAILED) return true;
-  // A firewall puts up with one hidden segment, and lets the peer send only within the window that it has
-  // seen.
-  bool hides_too_much =
-      (watch->is_wary && watch->phase != NO_TRIAL) || segment->acknowledged - watch->shown > MOST_UNSHOWN;
-  return hides_too_much && may_hide_from_firewall(work, tunnel_end);
+  // It lets the peer send only within the window that it has seen.
+  return may_be_tracked(watch, tunnel_end) && watch->acknowledged - watch->shown > MOST_UNSHOWN;
 }
 
-SUBPROGRAM int note_segment(const struct work *work, const struct address *tunnel_end, __u32 is_marked,
-                            __u32 standing) {
+SUBPROGRAM int note_segment(const struct work *work, const struct address *tunnel_end, __u32 is_marked) {
   if (!work) return 0;
   const struct segment *segment = &work->segment;
   if (!segment->is_new || !(is_marked || segment->is_watched)) return 0;
@@ -212,7 +202,7 @@ SUBPROGRAM int note_segment(const struct work *work, const struct address *tunne
   if (!segment->is_watched) {
     struct watch new = {.sent = segment->start,
                         .shown = segment->acknowledged,
-                        .strikes = standing == TRUSTED ? 0 : STRIKES_ON_PROBATION};
+                        .strikes = work->standing == TRUSTED ? 0 : STRIKES_ON_PROBATION};
     if (segment->flags & TCP_SYN) new.strikes = handshake_strikes(work, tunnel_end);
     bpf_map_update_elem(&watches, &key, &new, BPF_NOEXIST);
   }

@@ -103,6 +103,10 @@ INLINE bool is_export(frame_t *frame, const struct config *config, const struct 
          (flow->protocol == UDP && looks_like_ipfix(frame, packet));
 }
 
+INLINE bool takes_whole_flows(const struct route *route) {
+  return route->sample_k == route->sample_n || route->sampling == SAMPLE_FLOWS;
+}
+
 INLINE bool is_sampled(struct route *route, const struct packet *packet) {
   if (route->sample_k == route->sample_n) return true;
   // One count for all CPUs, so that K of N is exact however the packets are spread.

@@ -46,36 +46,19 @@ SUBPROGRAM int suspend(const struct address *dst, const struct address *tunnel_e
   return bpf_map_update_elem(&suspensions, &key, &new, BPF_ANY);
 }
 
-INLINE enum standing standing_of(const struct suspension_key *key, bool is_connected) {
-  struct suspension *found = bpf_map_lookup_elem(&suspensions, key);
-  struct horizons *ahead = entry(&horizons, 0);
+INLINE enum standing standing_of(const struct suspension_key *key) {
+  const struct suspension *found = bpf_map_lookup_elem(&suspensions, key);
   __u64 now = bpf_ktime_get_coarse_ns();
-  if (!found || !ahead || now >= found->forgotten) return TRUSTED;
-  if (now < found->until) return SUSPENDED;
-  if (found->cause != CAUSE_HANDSHAKES || !is_connected) return ON_PROBATION;
-  // A firewall that tracks a connection can stop it for good, once the tunnel hides a part of it.
-  if (found->forgotten < now + SUSPENSION_MEMORY / 2) {
-    found->forgotten = now + SUSPENSION_MEMORY;
-    raise_horizon(&ahead->suspensions, found->forgotten);
-  }
-  return SUSPENDED;
+  return !found || now >= found->forgotten ? TRUSTED : now < found->until ? SUSPENDED : ON_PROBATION;
 }
 
-// `is_connected` is for TCP after its handshake.
-SUBPROGRAM int find_standing(const struct address *dst, const struct address *tunnel_end,
-                             __u32 is_connected) {
+SUBPROGRAM int find_standing(const struct address *dst, const struct address *tunnel_end) {
   if (!dst) return TRUSTED;
   struct suspension_key key = {.dst = *dst};
-  if (!tunnel_end) return standing_of(&key, is_connected);
+  if (!tunnel_end) return standing_of(&key);
   key.tunnel_end = *tunnel_end;
-  enum standing own = standing_of(&key, is_connected);
+  enum standing own = standing_of(&key);
   key.dst = (struct address){};
-  enum standing shared = standing_of(&key, is_connected);
+  enum standing shared = standing_of(&key);
   return own > shared ? own : shared;
-}
-
-INLINE void lift_for_handshakes(const struct address *tunnel_end) {
-  struct suspension_key key = {.tunnel_end = *tunnel_end};
-  const struct suspension *found = may_be_suspended() ? bpf_map_lookup_elem(&suspensions, &key) : NULL;
-  if (found && found->cause == CAUSE_HANDSHAKES) bpf_map_delete_elem(&suspensions, &key);
 }

@@ -1,5 +1,5 @@
 /** The suspensions that the agent writes. Each is a lease, which runs out by itself if the agent dies. */
-import { backOffMs, isInForce, monotonicNow, type SuspensionTable } from '../node/state/suspension-table';
+import { backOffMs, monotonicNow, type SuspensionTable } from '../node/state/suspension-table';
 
 /** Longer than the time between two calls, so that no packet enters the tunnel between two suspensions. */
 const TAKE_OVER_MS = 1500;
@@ -11,11 +11,6 @@ export function suspendSilentTunnel(table: SuspensionTable, end: string): void {
   const now = monotonicNow();
   const last = table.ofTunnel(end);
   if (last && last.cause !== 'silent' && now + TAKE_OVER_MS < last.until) return;
-  if (last?.cause === 'handshakes' && isInForce(last, now)) {
-    // Its cause must outlast the silence, or connections that began outside the tunnel would be put into it.
-    table.putTunnel(end, { ...last, cause: 'handshakes', until: now + backOffMs(1) });
-    return;
-  }
   const { since, times } =
     last?.cause === 'silent' && now < last.until
       ? last

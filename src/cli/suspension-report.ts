@@ -12,9 +12,8 @@ function firstRows<T>(heading: readonly string[], items: readonly T[], row: (ite
   return table(heading, items.slice(0, MAX_ROWS).map(row)) + rest;
 }
 
-function retryText({ cause, onlyTcp, retryAt }: Suspension): string {
-  if (cause === 'silent') return 'when it answers';
-  return onlyTcp ? 'at each handshake' : toSeconds(retryAt);
+function retryText({ cause, retryAt }: Suspension): string {
+  return cause === 'silent' ? 'when it answers' : toSeconds(retryAt);
 }
 
 function suspensionTable(suspensions: readonly Suspension[]): string {
@@ -22,7 +21,7 @@ function suspensionTable(suspensions: readonly Suspension[]): string {
     ['SUSPENDED', 'TUNNEL END', 'CAUSE', 'SINCE', 'TRIED AGAIN', 'TIMES', 'REPORTED BY'],
     suspensions,
     (suspension) => [
-      suspension.destination ?? (suspension.onlyTcp ? 'all TCP' : 'all'),
+      suspension.destination ?? 'all',
       suspension.tunnelEnd,
       suspension.cause,
       toSeconds(suspension.since),

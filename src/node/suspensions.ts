@@ -8,7 +8,6 @@ import { LAYOUT } from './state/layout';
 import type { Store } from './state/store';
 import {
   byImportance,
-  isInForce,
   monotonicNow,
   type SuspensionEntry,
   SuspensionTable,
@@ -22,8 +21,6 @@ export interface Suspension extends Suspended {
   text: string;
   /** The ICMPv6 error that `reporter` sent. */
   icmp: { type: number; code: number } | null;
-  /** Other traffic is marked again, and TCP will be once a marked handshake passes. */
-  onlyTcp: boolean;
   since: string;
   /** When marking is tried again. The agent puts it off for as long as a tunnel's end is silent. */
   retryAt: string;
@@ -37,22 +34,20 @@ export interface ResumeResult {
   pathMtus: PathMtu[];
 }
 
-function describe(entries: readonly SuspensionEntry[], now: number): Suspension[] {
+function describe(entries: readonly SuspensionEntry[]): Suspension[] {
   const bootedAt = Date.now() - monotonicNow();
   const timeText = (time: number): string => new Date(bootedAt + time).toISOString();
   return byImportance(entries).map((entry) => {
     const suspended = suspendedOf(entry);
-    const { value, since, until, forgotten, times } = entry;
-    const onlyTcp = now >= until;
+    const { value, since, until, times } = entry;
     return {
       ...suspended,
-      text: `marking ${onlyTcp ? 'of TCP ' : ''}is suspended ${suspensionText(suspended)}`,
+      text: `marking is suspended ${suspensionText(suspended)}`,
       icmp: suspended.reporter
         ? { type: value[LAYOUT.suspension.icmp_type], code: value[LAYOUT.suspension.icmp_code] }
         : null,
-      onlyTcp,
       since: timeText(since),
-      retryAt: timeText(onlyTcp ? forgotten : until),
+      retryAt: timeText(until),
       times,
     };
   });
@@ -68,8 +63,7 @@ function warningsOf({ length }: readonly Suspension[]): string[] {
 
 /** Fills in what the node has learnt of its paths, which can be thousands of entries. */
 export async function withSuspensions(store: Store, status: Status): Promise<Status> {
-  const now = monotonicNow();
-  const suspensions = describe(await new SuspensionTable(store).inForce(now), now);
+  const suspensions = describe(await new SuspensionTable(store).inForce(monotonicNow()));
   const pathMtus = await readPathMtus(store);
   return { ...status, suspensions, pathMtus, warnings: [...status.warnings, ...warningsOf(suspensions)] };
 }
@@ -94,6 +88,6 @@ export async function resumeMarking(store: Store, address?: string): Promise<Res
   });
   table.delete(entries);
   const now = monotonicNow();
-  const inForce = entries.filter((entry) => isInForce(entry, now));
-  return { suspensions: describe(inForce, now), pathMtus: await clearPathMtus(store, address) };
+  const inForce = entries.filter((entry) => now < entry.until);
+  return { suspensions: describe(inForce), pathMtus: await clearPathMtus(store, address) };
 }

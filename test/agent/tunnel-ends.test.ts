@@ -127,9 +127,6 @@ test('a lease is extended, backs off when repeated, and leaves the causes of the
   expect(await suspensions()).toMatchObject([{ cause: 'tunnel-refused' }]);
   suspend(r1(), { end: END, cause: 'tunnel-refused', until: 1, times: 40 });
   expect(lease()).toMatchObject({ cause: 'silent', times: 41, seconds: 320 });
-
-  suspend(r1(), { end: END, cause: 'handshakes', until: -1, times: 3 });
-  expect(lease()).toMatchObject({ cause: 'handshakes', times: 3, seconds: 5 });
 });
 
 test('the agent follows the routes, and says how many ends it leaves out', async () => {

@@ -51,11 +51,15 @@ function errorsMissFirst(plan: Plan, place: number): boolean {
 }
 
 /**
- * A router without ioamctl discards a packet that fits its link only unmarked. The marking node learns from the
+ * A router discards a packet that fits its link only unmarked, if it lacks ioamctl or the mark is a tunnel. The marking node learns from the
  * Packet Too Big, so each such link costs one probe; or all of them, if the message takes another way.
  */
 function narrowLink(plan: Plan, direction: 'forth' | 'back'): Exception {
-  const links = direction === 'forth' || plan.marking.bothWays ? plainRouters(plan, direction) : [];
+  const inTunnel = way(plan, direction).filter(
+    ({ sender }) => sender.role === 'router' && !['first', 'last'].includes(sender.name),
+  );
+  const exposed = isTunnelled(plan) ? inTunnel : plainRouters(plan, direction);
+  const links = direction === 'forth' || plan.marking.bothWays ? exposed : [];
   const victims = new Map<number, Probe>();
   return (difference) => {
     const { probe, aspect } = difference;
@@ -84,13 +88,14 @@ function errorPastEveryEdge(plan: Plan): Exception {
     marked.quotes.every((quote) => quote === 'own' || quote === 'marked');
 }
 
-/** An aggregate may draw a Packet Too Big with a link's true MTU. TCP then has no need of later ones. */
+/** An aggregate, or fragments that a router has joined, may draw a Packet Too Big with a link's true MTU. TCP then has no need of later ones. */
 function trueMtuForAggregate(plan: Plan): Exception {
   const isTrue = ({ host, mtu }: Told) =>
     way(plan, host === 'client' ? 'forth' : 'back').some((link) => link.mtu === mtu);
   return (difference) => {
     const { probe, aspect } = difference;
-    if (aspect !== 'told' || (probe.kind !== 'tcp' && probe.kind !== 'train')) return false;
+    if (aspect !== 'told' || (probe.kind !== 'tcp' && probe.kind !== 'train' && !probe.fragmentAt))
+      return false;
     const missing = missingErrors(difference);
     // Marked TCP aggregates are cut shorter, and may so fit a link that they would not have.
     return (

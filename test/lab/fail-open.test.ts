@@ -103,12 +103,13 @@ describe.each(['tc', 'xdp-forward'])('%s', (hook) => {
   });
 
   test('a connection gets past a firewall that sees only the replies of a tunnel', async () => {
+    const { resent } = (await marker().stats()).skipped;
     filter('ct state invalid drop');
     await tunnel();
     const move = await connect();
     await move('up');
     await move('down');
-    expect(await suspended()).toMatchObject([{ destination: null, cause: 'handshakes' }]);
+    expect((await marker().stats()).skipped.resent).toBeGreaterThan(resent);
   });
 
   test.each(['up', 'down'])('so does one that was open before the tunnel, %s', async (direction) => {

@@ -25,7 +25,7 @@ test('status lists what is in force, with why, and leaves out what is over', asy
     reporter: 'fd00:2::2',
     icmp: [4, 2],
   });
-  suspend(node(), { end: 'fd00:8::1', cause: 'handshakes', until: -1 });
+  suspend(node(), { end: 'fd00:8::1', cause: 'handshakes' });
   suspend(node(), { dst: 'fd00:9::2', end: 'fd00:8::2', cause: 'loop' });
   suspend(node(), { dst: 'fd00:9::3', until: -1 });
   suspend(node(), { end: 'fd00:8::3', cause: 'handshakes', until: -601 });
@@ -38,7 +38,6 @@ test('status lists what is in force, with why, and leaves out what is over', asy
       destination: null,
       tunnelEnd: 'fd00:8::1',
       cause: 'handshakes',
-      onlyTcp: true,
       reporter: null,
       icmp: null,
     },
@@ -47,21 +46,20 @@ test('status lists what is in force, with why, and leaves out what is over', asy
       tunnelEnd: null,
       cause: 'header-refused',
       text: 'marking is suspended towards fd00:9::1 (reported by fd00:2::2): an ICMPv6 error blamed the Hop-by-Hop header; make its sender accept the header, or end the domain before it',
-      onlyTcp: false,
       times: 3,
       reporter: 'fd00:2::2',
       icmp: { type: 4, code: 2 },
     },
     { destination: 'fd00:9::2', tunnelEnd: 'fd00:8::2', cause: 'loop', times: 1 },
   ]);
-  expect(suspensions.map(({ since, retryAt }) => secondsBetween(since, retryAt))).toEqual([601, 301, 301]);
+  expect(suspensions.map(({ since, retryAt }) => secondsBetween(since, retryAt))).toEqual([301, 301, 301]);
   expect(Date.parse(suspensions[1].retryAt)).toBeGreaterThan(before + 299_000);
   expect(Date.parse(suspensions[1].since)).toBeLessThan(Date.now());
   expect(pathMtus).toEqual([{ destination: 'fd00:9::4', mtu: 1400, expiresAt: expect.any(String) }]);
   expect(warnings).toEqual([expect.stringContaining('marking is suspended for 3 destinations or tunnels')]);
 
   const text = r1('status').stdout;
-  expect(text).toMatch(/^all TCP +fd00:8::1 +handshakes +\S+Z +at each handshake +1 +-$/m);
+  expect(text).toMatch(/^all +fd00:8::1 +handshakes +\S+Z +\S+Z +1 +-$/m);
   expect(text).toMatch(/^fd00:9::1 +- +header-refused +\S+Z +\S+Z +3 +fd00:2::2$/m);
   expect(text).toMatch(/^loop: tunnelled packets came back to this node; /m);
   expect(text).toMatch(/^fd00:9::4 +1400 +\S+Z$/m);

@@ -56,10 +56,6 @@ export function suspendedOf({ key, value, cause }: SuspensionEntry): Suspended {
   };
 }
 
-export function isInForce({ cause, until, forgotten }: SuspensionEntry, now: number): boolean {
-  return now < (cause === 'handshakes' ? forgotten : until);
-}
-
 /** How long a suspension lasts that is the `times`th in a row. */
 export function backOffMs(times: number): number {
   return 1000 * CONSTANTS.FIRST_SUSPENSION_SECONDS * 2 ** Math.min(times - 1, CONSTANTS.MAX_DOUBLINGS);
@@ -95,7 +91,7 @@ export class SuspensionTable {
   async inForce(now: number): Promise<SuspensionEntry[]> {
     const horizons = this.readHorizons();
     if (!horizons || readTime(horizons, LAYOUT.horizons.suspensions) <= now) return [];
-    return (await this.all()).filter((entry) => isInForce(entry, now));
+    return (await this.all()).filter(({ until }) => now < until);
   }
 
   ofTunnel(tunnelEnd: string): SuspensionEntry | undefined {
@@ -107,12 +103,7 @@ export class SuspensionTable {
   /** Writes the suspension of a whole tunnel, which no ICMPv6 error caused. */
   putTunnel(
     tunnelEnd: string,
-    {
-      cause,
-      since,
-      until,
-      times,
-    }: Pick<SuspensionEntry, 'since' | 'until' | 'times'> & { cause: 'silent' | 'handshakes' },
+    { cause, since, until, times }: Pick<SuspensionEntry, 'since' | 'until' | 'times'> & { cause: 'silent' },
   ): void {
     const value = Buffer.alloc(VALUE.size);
     writeTime(value, VALUE.since, since);
