@@ -78,6 +78,7 @@ struct follow_clock {
 struct watch {
   __u64 last_seen;
   __u64 trial_began;
+  __u64 wary_until;
   __u32 sent;
   __u32 acknowledged;
   __u32 trial;  // the sequence number or acknowledgement that is on trial, or that failed
@@ -89,6 +90,8 @@ struct watch {
   __u8 began_marked;
   __u8 must_reveal;
   __u8 signs_of_life;
+  __u8 wary_packets;
+  __u8 unused[7];
 };
 
 struct doubt_key {

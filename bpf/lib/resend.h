@@ -20,6 +20,11 @@ enum { PACKETS_TO_RECOVER = 3, MOST_ACKS_UNHEARD = 64, MOST_PAUSES_UNHEARD = 2 }
 #define PAUSE (SECOND / 200)
 #define TRIAL_LENGTH SECOND
 
+// A SYN that a tunnel got past a firewall, whose answer that firewall dropped, is taken for a round trip of a
+// second. Until the sender knows better each stall costs seconds, so only the segments on trial are marked.
+#define WARY_TIME (2 * SECOND)
+enum { WARY_PACKETS = 64 };
+
 enum phase { NO_TRIAL, TRYING_SYN, TRYING_DATA, TRYING_ACK, SYN_FAILED, FAILED, EXCUSED };
 
 enum { MAX_SYN_LENGTH = 1 << 16, MAX_WINDOW = 1 << 30, MOST_UNSHOWN = 1 << 15 };
@@ -62,6 +67,10 @@ SUBPROGRAM int strike(const struct work *work, struct watch *watch, const struct
     __u32 tallied = handshake_strikes(work, tunnel_end);
     if (tallied < watch->strikes) watch->strikes = tallied;
     if (tallied == watch->strikes && tallied < STRIKES) set_handshake_strikes(work, tunnel_end, tallied + 1);
+  }
+  if (of_handshake && tunnel_end) {
+    watch->wary_until = work->segment.time + WARY_TIME;
+    watch->wary_packets = WARY_PACKETS;
   }
   if (++watch->strikes < STRIKES) return 0;
   watch->strikes = STRIKES_ON_PROBATION;
@@ -190,7 +199,9 @@ SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struc
   bool progresses =
       (segment->length || segment->acknowledged != watch->acknowledged) && !(segment->flags & TCP_RST);
   if (progresses ? judge_progress(work, watch, tunnel_end) : watch->phase >= SYN_FAILED) return true;
-  // It lets the peer send only within the window that it has seen.
+  if (watch->wary_packets && progresses) watch->wary_packets--;
+  if (watch->phase != NO_TRIAL && (watch->wary_packets || segment->time < watch->wary_until)) return true;
+  // A firewall lets the peer send only within the window that it has seen.
   return may_be_tracked(watch, tunnel_end) && watch->acknowledged - watch->shown > MOST_UNSHOWN;
 }
 

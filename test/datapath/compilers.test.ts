@@ -20,7 +20,11 @@ const FIELDS = [
   'skb_shared_info.gso_type',
   'netns_sysctl_ipv6.multipath_hash_policy',
   'fib6_node.fn_sernum',
+  'dst_entry._metrics',
+  'netns_nf.hooks_ipv6',
 ];
+
+const USUAL = FEATURES['softirq-lock'] | FEATURES['buffer-addresses'];
 
 describe.each(['clang-14', 'clang-19', 'clang-22'])('%s', (compiler) => {
   async function load(file: string, features: number, btf: string) {
@@ -32,10 +36,10 @@ describe.each(['clang-14', 'clang-19', 'clang-22'])('%s', (compiler) => {
   }
 
   test.each([
-    ['this kernel', [], FEATURES['softirq-lock']],
-    ['a real-time kernel', [], 0],
-    ['a kernel with no optional feature', FIELDS, FEATURES['softirq-lock']],
-  ])('its programs load on %s', async (_name, lacking, lock) => {
+    ['this kernel', [], USUAL],
+    ['a real-time kernel', [], FEATURES['buffer-addresses']],
+    ['a kernel with no optional feature', FIELDS, USUAL],
+  ])('its programs load on %s', async (_name, lacking, given) => {
     const btf = btfWithout(scratch('vmlinux'), lacking);
     const { ioam_features: probe } = await load('features.o', 0, btf);
     const { verdict: found } = addon().testRun(probe, Buffer.alloc(60), Buffer.alloc(192), 1);
@@ -45,7 +49,7 @@ describe.each(['clang-14', 'clang-19', 'clang-22'])('%s', (compiler) => {
     const names = new Set();
     for (const file of readdirSync(join(DIRECTORY, compiler))) {
       if (!file.includes('probed') && !hasDirectReads()) continue;
-      const programs = await load(file, found | lock, btf);
+      const programs = await load(file, found | given, btf);
       for (const name of Object.keys(programs)) names.add(name);
       closeAll(programs);
     }

@@ -16,6 +16,8 @@ const VITAL = `
   net_device net_device.ifindex net_device.mtu net_device.index_hlist net_device.nd_net`
   .trim()
   .split(/\s+/);
+/** Two features need each of these. */
+const SHARED = ['list_head.next', 'fib6_info.nh', 'netns_ipv6.fib6_main_tbl'];
 const ofXdp = (name: string) => /^xdp_/.test(name);
 const ofDrops = (name: string) => /^(sk_buff|skb_shared_info)\b/.test(name);
 const OPTIONAL = namesInUse().filter((name) => kernelHas(name) && !VITAL.includes(name));
@@ -44,8 +46,7 @@ test('this kernel has every feature that its release can', () => {
 
 test.each(OPTIONAL)('without %s, the programs load', async (name) => {
   const objects = ['tc', ...(ofXdp(name) ? [] : ['xdp']), ...(ofDrops(name) ? [] : ['drop'])];
-  // Two features walk a list.
-  expect((await loadWithout([name], objects)).length).toBeLessThanOrEqual(name === 'list_head.next' ? 2 : 1);
+  expect((await loadWithout([name], objects)).length).toBeLessThanOrEqual(SHARED.includes(name) ? 2 : 1);
 });
 
 test('without any of them, the programs load with every feature off', async () => {
@@ -54,7 +55,9 @@ test('without any of them, the programs load with every feature off', async () =
     ['tc', 'xdp'],
   );
   expect(lost).toEqual(
-    Object.keys(FEATURES).filter((name) => name !== 'softirq-lock' && usual & FEATURES[name]),
+    Object.keys(FEATURES).filter(
+      (name) => !['softirq-lock', 'buffer-addresses'].includes(name) && usual & FEATURES[name],
+    ),
   );
 });
 
@@ -63,7 +66,10 @@ test.each([
   ['net.xfrm', 'xdp-forwarding'],
   ['netns_xfrm.policy_count', 'xdp-forwarding'],
   ['neighbour.nud_state', 'neighbour-state'],
-  ['fib6_info.nh', 'host-tunnels'],
+  ['fib6_info.fib6_nh', 'host-tunnels'],
+  ['fib6_info.fib6_nsiblings', 'multipath-routes'],
+  ['dst_entry._metrics', 'route-mtus'],
+  ['net.nf', 'netfilter-hooks'],
   ['sk_buff.encapsulation', 'aggregates'],
   ['netns_sysctl_ipv6.multipath_hash_policy', 'hash-policy'],
   ['fib6_node.fn_sernum', 'route-serials'],

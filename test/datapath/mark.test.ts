@@ -34,9 +34,7 @@ forEachHook((router, hook) => {
   /** With a new flow ID each time, so that sequence numbers start again. */
   const route = (options = {}, config = {}) => {
     const fixed = (options.extFlags ?? 0xc0) & 0x80 ? { flowId: ++flowId } : {};
-    return router()
-      .configure({ routes: [{ prefix: PREFIX, ns: 123, ...fixed, ...options }], ...config })
-      .then(router().forget);
+    return router().configure({ routes: [{ prefix: PREFIX, ns: 123, ...fixed, ...options }], ...config });
   };
   const ours = () => dex({ words: [flowId, 0] });
 

@@ -127,6 +127,7 @@ describe.each([...HOOKS.map((hook) => [hook, '']), ['xdp', 'tcx']])('%s, without
     async (policy, rule, redirects) => {
       const fork = lab.node('fork');
       lab.sysctl('fork', 'ipv6/fib_multipath_hash_policy', policy);
+      lab.sysctl('fork', 'ipv6/fib_multipath_hash_fields', 0x37);
       lab.run('fork', `ip -6 rule ${rule}`);
       await lab.node('first').route.replace(lab.address('sink'), { ns: 123, freq: '1/2' });
       await lab.node('last').attach('to-sink', { edge: true });

@@ -40,16 +40,30 @@ export function udp({ sport = 40000, dport = 7000, payload = Buffer.alloc(100, '
   return transport(UDP, Buffer.concat([u16(sport), u16(dport), u16(8 + payload.length), u16(0), payload]), 6);
 }
 
-export function tcp({ sport = 40000, dport = 7000, sequence = 1, payload = Buffer.alloc(100, 'ioam') } = {}) {
+export function tcp({
+  sport = 40000,
+  dport = 7000,
+  sequence = 1,
+  flags = 0x10,
+  payload = Buffer.alloc(100, 'ioam'),
+} = {}) {
   return transport(
     TCP,
-    Buffer.concat([u16(sport), u16(dport), u32(sequence), u32(1), hexBytes('5010 ffff 0000 0000'), payload]),
+    Buffer.concat([
+      u16(sport),
+      u16(dport),
+      u32(sequence),
+      u32(1),
+      u16(0x5000 | flags),
+      hexBytes('ffff 0000 0000'),
+      payload,
+    ]),
     16,
   );
 }
 
-export const icmp = (type: number, body = Buffer.alloc(24)) =>
-  transport(ICMPV6, Buffer.concat([Buffer.from([type, 0, 0, 0]), body]), 2);
+export const icmp = (type: number, body = Buffer.alloc(24), code = 0) =>
+  transport(ICMPV6, Buffer.concat([Buffer.from([type, code, 0, 0]), body]), 2);
 export const raw = (type: number, bytes: Buffer): Layer => ({ type, build: () => bytes });
 
 const extension = (type: number, rest: Buffer): Layer => ({
@@ -65,8 +79,8 @@ function optionsHeader(type: number, options: Buffer[]) {
 
 export const hopByHop = (...options: Buffer[]) => optionsHeader(HOP_BY_HOP, options);
 export const destination = (...options: Buffer[]) => optionsHeader(DESTINATION, options);
-export const fragment = (offset: number, more: boolean) =>
-  extension(FRAGMENT, Buffer.concat([Buffer.alloc(1), u16(offset | Number(more)), u32(77)]));
+export const fragment = (offset: number, more: boolean, id = 77) =>
+  extension(FRAGMENT, Buffer.concat([Buffer.alloc(1), u16(offset | Number(more)), u32(id)]));
 export const routing = (segmentsLeft: number) =>
   extension(ROUTING, Buffer.concat([Buffer.from([2, 4, segmentsLeft, 0, 0, 0, 0]), address('fd00:9::9')]));
 export const authentication = () => extension(AH, Buffer.concat([Buffer.from([4]), Buffer.alloc(22, 7)]));

@@ -56,7 +56,7 @@ export async function createRouter(hook: Hook, mtu = 1500) {
   // Its own solicitations and reports would be counted among the packets under test.
   for (const side of sides) lab.sysctl(side, 'ipv6/conf/all/disable_ipv6', 1);
 
-  const configure = (config: Partial<ConfigInput> = {}) =>
+  const apply = (config: Partial<ConfigInput> = {}) =>
     node.apply({
       version: 1,
       namespaces: [{ id: 123 }],
@@ -70,7 +70,7 @@ export async function createRouter(hook: Hook, mtu = 1500) {
       ...config,
       node: { id: 2, eventRateLimit: 0, ...config.node },
     });
-  await configure();
+  await apply();
 
   const directory = `${node.store.directory}/builds/${buildId()}`;
   const programs = { ...openAll(`${directory}/tc`), ...openAll(`${directory}/xdp`) };
@@ -172,6 +172,8 @@ export async function createRouter(hook: Hook, mtu = 1500) {
     );
     addon().mapUpdate(tables.configs, bank, config);
   }
+
+  const configure = (config?: Partial<ConfigInput>) => apply(config).then(forget);
 
   async function close() {
     closeAll(lasting);

@@ -35,7 +35,10 @@ const WITHOUT: Record<
     'use Linux 6.11 or later, and the newest ioamctl',
   ],
   'host-tunnels': ['the next hops of its routes', 'a node that does not forward marks nothing in a tunnel'],
-  aggregates: ['the kind of an aggregate', 'UDP aggregates, and TCP aggregates without room, go unmarked'],
+  aggregates: [
+    "what a packet's buffer holds",
+    'UDP aggregates, TCP aggregates without room, and some packets of a node with overlays go unmarked',
+  ],
   'hash-policy': ['its multipath hash policy', "the cards' hashes are discarded under every policy"],
   'route-serials': ['when its routes change', 'every marked packet costs a look-up, which is slower'],
   'multipath-routes': [
