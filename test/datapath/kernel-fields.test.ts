@@ -50,8 +50,9 @@ test.each(OPTIONAL)('without %s, the programs load', async (name) => {
 });
 
 test('without any of them, the programs load with every feature off', async () => {
+  // Without its structure too, a kernel has no netfilter to read.
   const lost = await loadWithout(
-    OPTIONAL.filter((name) => !ofXdp(name)),
+    OPTIONAL.filter((name) => !ofXdp(name) && name !== 'netns_nf'),
     ['tc', 'xdp'],
   );
   expect(lost).toEqual(

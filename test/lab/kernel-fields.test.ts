@@ -47,7 +47,7 @@ test('where it cannot see the IPsec policies, XDP forwards nothing past them', a
 test('without drop reasons and the kinds of aggregates, bulk TCP arrives whole in either mode', async () => {
   expect(await restartWithout('tc', 'sk_buff.head')).toEqual([
     expect.stringContaining('cannot say why it drops packets: this kernel has no sk_buff.head'),
-    expect.stringContaining('the kind of an aggregate'),
+    expect.stringContaining("what a packet's buffer holds"),
   ]);
   setOffloads(network.lab, 'on');
   for (const mode of ['inline', 'encap']) {
