@@ -39,7 +39,7 @@ INLINE bool is_suspended(struct work *work, const struct address *tunnel_end) {
 INLINE enum mark_result mark_segment(frame_t *frame, struct work *work, struct route *route) {
   const struct segment *segment = &work->segment;
   const struct address *end = tunnel_end_for(route, &work->packet);
-  bool spared = must_spare_segment(frame, work, end);
+  bool spared = must_spare_segment(frame, work, end, takes_whole_flows(route));
 #ifndef HAS_QDISCS
   if (unlikely(segment->must_reveal)) return LEFT_TO_KERNEL;
 #endif

@@ -91,7 +91,9 @@ struct watch {
   __u8 must_reveal;
   __u8 signs_of_life;
   __u8 wary_packets;
-  __u8 unused[7];
+  __u8 is_stalled;
+  __u8 prefers_marks;
+  __u8 unused[5];
 };
 
 struct doubt_key {

@@ -133,7 +133,7 @@ INLINE bool judge_progress(const struct work *work, struct watch *watch, const s
   if (watch->progress < 0xff) watch->progress++;
   if (watch->phase >= SYN_FAILED) {
     if (watch->progress < PACKETS_TO_RECOVER) return true;
-    if (watch->phase != EXCUSED) strike(work, watch, tunnel_end);
+    if (watch->phase != EXCUSED && !watch->prefers_marks) strike(work, watch, tunnel_end);
     watch->phase = NO_TRIAL;
     return true;
   }
@@ -155,6 +155,13 @@ INLINE bool may_be_tracked(const struct watch *watch, const struct address *tunn
   return tunnel_end && !watch->began_marked;
 }
 
+// With tunnels both ways, a firewall can lose track of a connection for good. Then it is the unmarked packets
+// that are discarded. So a flow that is marked whole, and that stalls twice in a row, tries the other way.
+INLINE void note_stall(struct watch *watch, bool is_whole) {
+  watch->prefers_marks = is_whole && watch->prefers_marks != watch->is_stalled;
+  watch->is_stalled = true;
+}
+
 INLINE void advance(struct watch *watch, const struct segment *segment) {
   if (segment->length) watch->sent = segment->start + segment->length;
   watch->acknowledged = segment->acknowledged;
@@ -164,7 +171,8 @@ INLINE void advance(struct watch *watch, const struct segment *segment) {
 
 // Fills in `work->segment`, and says whether it must go unmarked. `note_segment` must follow, unless the
 // packet is to come here again.
-SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struct address *tunnel_end) {
+SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struct address *tunnel_end,
+                                  __u32 is_whole) {
   if (!work) return false;
   struct segment *segment = &work->segment;
   segment->is_watched = segment->is_new = segment->must_reveal = false;
@@ -179,8 +187,10 @@ SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struc
   __u32 behind = watch->sent - segment->start;
   if (segment->length && behind && behind <= (segment->flags & TCP_SYN ? MAX_SYN_LENGTH : MAX_WINDOW)) {
     judge_resent(watch, segment, silence > SILENCE);
-    if (silence > SILENCE && behind > segment->length && may_be_tracked(watch, tunnel_end))
-      watch->must_reveal = true;
+    if (silence > SILENCE && tunnel_end && !(segment->flags & TCP_SYN)) {
+      note_stall(watch, is_whole);
+      watch->must_reveal = may_be_tracked(watch, tunnel_end) && !watch->prefers_marks;
+    }
     segment->must_reveal = watch->must_reveal;
     segment->hidden_end = watch->sent;
 #ifdef HAS_QDISCS
@@ -188,21 +198,26 @@ SUBPROGRAM int must_spare_segment(frame_t *frame, struct work *work, const struc
 #endif
     watch->last_seen = segment->time;
     segment->is_new = false;
-    return true;
+    return !watch->prefers_marks;
   }
   if (segment->flags & TCP_SYN) {
     bpf_map_delete_elem(&watches, &key);
     return false;
   }
   segment->is_watched = true;
-  if (!segment->length && watch->phase != TRYING_SYN && judge_ack(frame, work, watch, silence)) return true;
+  if (!segment->length && watch->phase != TRYING_SYN && judge_ack(frame, work, watch, silence)) {
+    if (silence > SILENCE && tunnel_end) note_stall(watch, is_whole);
+    return !watch->prefers_marks;
+  }
   bool progresses =
       (segment->length || segment->acknowledged != watch->acknowledged) && !(segment->flags & TCP_RST);
-  if (progresses ? judge_progress(work, watch, tunnel_end) : watch->phase >= SYN_FAILED) return true;
-  if (watch->wary_packets && progresses) watch->wary_packets--;
-  if (watch->phase != NO_TRIAL && (watch->wary_packets || segment->time < watch->wary_until)) return true;
+  if (progresses) watch->is_stalled = false;
+  if (progresses && watch->wary_packets) watch->wary_packets--;
+  bool recovers = progresses ? judge_progress(work, watch, tunnel_end) : watch->phase >= SYN_FAILED;
+  bool is_wary = watch->phase != NO_TRIAL && (watch->wary_packets || segment->time < watch->wary_until);
   // A firewall lets the peer send only within the window that it has seen.
-  return may_be_tracked(watch, tunnel_end) && watch->acknowledged - watch->shown > MOST_UNSHOWN;
+  bool hides_window = may_be_tracked(watch, tunnel_end) && watch->acknowledged - watch->shown > MOST_UNSHOWN;
+  return (recovers || is_wary || hides_window) && !watch->prefers_marks;
 }
 
 SUBPROGRAM int note_segment(const struct work *work, const struct address *tunnel_end, __u32 is_marked) {

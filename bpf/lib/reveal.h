@@ -1,29 +1,34 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 // Frees a connection that a tunnel has wedged at a firewall which tracks connections.
 //
-// Such a firewall drops the acknowledgements of data that the tunnel hid from it. The sender then repeats
-// only its oldest segment, which never shows the firewall how far it has got. So a bare acknowledgement with
-// the newest sequence number follows that segment, just as the sender itself could have sent it.
+// Such a firewall drops whatever acknowledges data that a tunnel hid from it. The sender then repeats only
+// its oldest segment, which never shows the firewall how far either side has got. So two bare
+// acknowledgements follow that segment, which the sender itself could have sent: one with its newest sequence
+// number, and a keep-alive, which the peer answers with its own.
 #pragma once
 
 #include "tcp.h"
 
-enum { TCP_CHECKSUM_OFFSET = 16 };
+// The peer's data may be hidden too. Linux's firewall takes an acknowledgement that is up to 66,000 bytes
+// old.
+enum { TCP_CHECKSUM_OFFSET = 16, ACK_AGE = 60000 };
 
-// Sends the segment on as a copy, and makes the frame that acknowledgement. False if the frame is spoilt.
+// Sends the segment on as a copy, and makes the frame the last of those. False if the frame is spoilt.
 SUBPROGRAM int reveal_progress(frame_t *frame, struct work *work) {
   if (!work) return true;
   struct packet *packet = &work->packet;
+  const struct segment *segment = &work->segment;
   struct {
     struct tcp_header start;
     __u32 checksum_and_urgency;
   } tcp = {};
-  __u32 offset = packet->transport_offset;
+  __u32 offset = packet->transport_offset, checksum = offset + TCP_CHECKSUM_OFFSET;
   if (packet->ip.next_header != TCP || frame_load(frame, offset, &tcp.start, sizeof(tcp.start)) ||
       bpf_clone_redirect(frame, frame->ifindex, 0) < 0)
     return true;
   if (bpf_skb_change_tail(frame, offset + sizeof(tcp), 0)) return false;
-  tcp.start.sequence = bpf_htonl(work->segment.hidden_end);
+  tcp.start.sequence = bpf_htonl(segment->hidden_end);
+  tcp.start.acknowledged = bpf_htonl(segment->acknowledged - ACK_AGE);
   tcp.start.words = sizeof(tcp) / 4 << 4;
   tcp.start.flags = TCP_ACK;
   packet->ip.payload_length = bpf_htons(sizeof(tcp));
@@ -31,8 +36,15 @@ SUBPROGRAM int reveal_progress(frame_t *frame, struct work *work) {
   __u32 pseudo = bpf_csum_diff(NULL, 0, (void *)&packet->ip.src, 2 * sizeof(struct address),
                                bpf_htonl(sizeof(tcp) + TCP));
   // The helper leaves the header's part to the card, if the card is to finish the checksum.
-  return !frame_store(frame, packet->link_length, &packet->ip, IPV6_LENGTH) &&
-         !frame_store(frame, offset, &tcp, sizeof(tcp)) &&
-         !bpf_l4_csum_replace(frame, offset + TCP_CHECKSUM_OFFSET, 0, pseudo, BPF_F_PSEUDO_HDR) &&
-         !bpf_l4_csum_replace(frame, offset + TCP_CHECKSUM_OFFSET, 0, header, 0);
+  if (frame_store(frame, packet->link_length, &packet->ip, IPV6_LENGTH) ||
+      frame_store(frame, offset, &tcp, sizeof(tcp)) ||
+      bpf_l4_csum_replace(frame, checksum, 0, pseudo, BPF_F_PSEUDO_HDR) ||
+      bpf_l4_csum_replace(frame, checksum, 0, header, 0))
+    return false;
+  bpf_clone_redirect(frame, frame->ifindex, 0);
+
+  __be32 keep_alive = bpf_htonl(segment->start - 1);
+  return !frame_store(frame, offset + offsetof(struct tcp_header, sequence), &keep_alive,
+                      sizeof(keep_alive)) &&
+         !bpf_l4_csum_replace(frame, checksum, tcp.start.sequence, keep_alive, sizeof(keep_alive));
 }

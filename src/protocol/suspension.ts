@@ -28,7 +28,8 @@ const EXPLANATIONS: Record<SuspensionCause, string> = {
     'an ICMPv6 error blamed the Hop-by-Hop header; make its sender accept the header, or end the domain before it',
   'tunnel-refused':
     "an ICMPv6 error refused the tunnel's outer packet; check that the tunnel's end can be reached and runs ioamctl",
-  rejected: 'a router rejected marked packets and not unmarked ones; let marked packets through its firewall, or give it a route for them',
+  rejected:
+    'a router rejected marked packets and not unmarked ones; let marked packets through its firewall, or give it a route for them',
   resent:
     'TCP kept having to send marked segments again while unmarked ones passed; look on the path for a device that drops marked packets',
   handshakes:

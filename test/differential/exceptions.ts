@@ -169,6 +169,13 @@ function overtakenInGro(plan: Plan): Exception {
   return ({ probe, aspect }) => meetsGro && probe.kind === 'tcp' && aspect === 'inOrder';
 }
 
+/** RPS picks a CPU before any hook runs, by a hash that an inline mark or a tunnel changes. */
+function splitByRps(plan: Plan): Exception {
+  const { freq, sample } = plan.marking;
+  const isSplit = freq !== '1/1' && sample !== 'flows' && plan.members.some(({ rps }) => rps);
+  return ({ aspect }) => aspect === 'inOrder' && isSplit;
+}
+
 function blindFirewallOf(plan: Plan): Member | undefined {
   const passed = plan.members.filter(({ name }) => isTunnelled(plan) && name !== 'first' && name !== 'last');
   return passed.find(({ netfilter }) => netfilter === 'firewall');
@@ -209,6 +216,7 @@ export function withoutExceptions(plan: Plan, differences: Difference[]): Differ
     relayedByTunnel(plan),
     splitFlow(plan),
     overtakenInGro(plan),
+    splitByRps(plan),
     blindFirewall(plan),
     shorterQuote(plan),
     // Last, so that no other difference uses up the one probe that a link may cost.

@@ -45,7 +45,7 @@ function addressCommands(device: string, subnetNumber: number, side: number): st
   return [
     `link set ${device} address ${mac(subnetNumber, own)} up`,
     `address add ${address(subnetNumber, own)}/64 dev ${device} nodad`,
-    `neighbour add ${address(subnetNumber, peer)} lladdr ${mac(subnetNumber, peer)} dev ${device}`,
+    `neighbour replace ${address(subnetNumber, peer)} lladdr ${mac(subnetNumber, peer)} dev ${device}`,
   ];
 }
 
