@@ -14,6 +14,7 @@
 #include "lib/hide.h"
 #include "lib/link.h"
 #include "lib/probe.h"
+#include "lib/reset.h"
 #include "lib/reveal.h"
 #include "lib/token.h"
 #include "lib/work.h"
@@ -116,7 +117,7 @@ INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct
   packet->role = ROLE_DECAP;
   if (local && !may_pass_on(frame, config)) {
     report_dex(frame, packet);
-  } else {
+  } else if (local || !remarks_to_be_measured(frame, work)) {
     follow(frame, work, local ? DUE_IF_NOT_DELIVERED : DUE, 0);
   }
 }
@@ -174,6 +175,9 @@ INLINE int receive(frame_t *frame, const struct config *config, bool edge, struc
     return receive_with_ioam(frame, config, work);
   } else if (unlikely(is_error(packet))) {
     return receive_error(frame, work) == DROP ? TC_ACT_SHOT : NEXT;
+  } else if (config->range_count && may_be_firewalls_reset(frame, link_length) &&
+             withholds_reset(frame, work)) {
+    return TC_ACT_SHOT;
   }
   time_arrival(config, packet);
   return NEXT;
@@ -188,10 +192,12 @@ int ioam_ingress(frame_t *frame) {
   long link_length = link_length_of(frame, in);
   if (link_length < 0) return is_stopped_unread(in, link_length) ? TC_ACT_SHOT : NEXT;
   bool edge = in->flags & INTERFACE_EDGE;
-  __u64 buffer = edge ? 0 : buffer_identity(frame);
-  if (!edge && follows_any() && has_record(buffer) && frame->cb[TOKEN_WORD] != arrival_token(config))
-    forget_buffer(buffer, in->ifindex);
-  if (is_plain(frame, link_length) && !config->times_all_arrivals) return NEXT;
+  __u64 buffer = buffer_identity(frame);
+  if (follows_any() && has_record(buffer) && !(in->flags & INTERFACE_STACKED) &&
+      frame->cb[TOKEN_WORD] != arrival_token(config))
+    forget_buffer(buffer);
+  bool may_be_reset = !edge && config->range_count && may_be_firewalls_reset(frame, link_length);
+  if (is_plain(frame, link_length) && !may_be_reset && !config->times_all_arrivals) return NEXT;
   if (has_moved_away(frame, config)) return NEXT;
 
   struct work *work = begin_work(config);

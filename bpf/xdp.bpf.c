@@ -7,6 +7,7 @@
 #include "lib/handover.h"
 #include "lib/link.h"
 #include "lib/multipath.h"
+#include "lib/reset.h"
 #include "lib/way.h"
 #include "lib/work.h"
 
@@ -48,17 +49,28 @@ INLINE int forward(frame_t *frame, const struct config *config, const struct int
   struct packet *packet = &work->packet;
   struct next_hop *hop = &work->hop;
   struct way *way = &work->ways[WAY_OF_PACKET];
-  __u64 transport;
   if (!is_routable(frame, packet) || joins_detour(work)) return XDP_PASS;
-  if (!is_hashed_alike(frame, packet, &transport) && may_be_multipath(frame, &packet->ip.dst))
-    return packet->flags & FRAGMENTED ? detour(work, false) : XDP_PASS;
+  if (config->range_count && !(in->flags & INTERFACE_EDGE) &&
+      unlikely(may_be_firewalls_reset(frame, ETHERNET_LENGTH)))
+    return XDP_PASS;
+  __u8 next_header = packet->ip.next_header;
+  bool is_inline = packet->hop_by_hop_length && !(packet->flags & TUNNELLED);
+  if (packet->flags & ONLY_DEX) {
+    if (is_inline) next_header = packet->flow.protocol;
+  } else if (unlikely(packet->hop_by_hop_length)) {
+    // Router Alert, traces and any other Hop-by-Hop option are the kernel's to act on.
+    if (!copy_own_header(frame, packet, &work->headers.header)) return detour(work, false);
+    if (is_inline) next_header = work->headers.header.next_header;
+  }
+  __u64 transport;
+  if (!is_hashed_alike(frame, packet, next_header, &transport) && may_be_multipath(frame, &packet->ip.dst))
+    return detour(work, false);
   enum way_result found = find_way(frame, &packet->ip, transport, packet->ingress, way);
   if (found == WAY_CLOSED) return XDP_PASS;
   if (found == WAY_WAITS) return detour(work, true);
   if (needs_kernel(frame, in, work)) return detour(work, false);
   *hop = way->hop;
-  bool is_stripped = way->edge && (packet->flags & (ONLY_DEX | TUNNELLED)) == ONLY_DEX;
-  if ((is_stripped ? packet->length : total_length(&packet->ip)) > hop->mtu)
+  if ((way->edge && is_inline ? packet->length : total_length(&packet->ip)) > hop->mtu)
     return detour(work, packet->length > hop->mtu);
 
   packet->egress = hop->ifindex;

@@ -29,7 +29,7 @@ INLINE bool is_extension(__u8 type) {
 }
 
 INLINE __u32 extension_length(__u8 type, const struct extension_header *header) {
-  if (type == FRAGMENT) return 8;
+  if (type == FRAGMENT) return FRAGMENT_LENGTH;
   return type == AUTHENTICATION ? (header->length + 2) * 4 : (header->length + 1) * 8;
 }
 

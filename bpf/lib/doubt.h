@@ -7,13 +7,30 @@
 #include "suspension.h"
 
 #define DOUBT_LIFETIME (10 * SECOND)
+// The firewall may change, so the test is repeated.
+#define ACQUITTAL_LIFETIME (10 * SECOND)
 // Linux sends a host at least one error a second.
 #define ERROR_WAIT (3 * SECOND / 2)
 
 enum { SPARED_TO_CONVICT = 3 };
 
+// The lower port is the service's, whichever way the packet goes.
 INLINE struct doubt_key doubt_key_of(const struct flow_key *flow) {
-  return (struct doubt_key){.dst = flow->dst, .port = flow->dst_port, .protocol = flow->protocol};
+  return (struct doubt_key){flow->src, flow->dst,
+                            flow->src_port < flow->dst_port ? flow->src_port : flow->dst_port,
+                            flow->protocol};
+}
+
+// A router sends a host only so many errors. While true rejections use them up, a missing one proves nothing.
+INLINE struct doubt_key busy_key_of(const struct flow_key *flow) {
+  return (struct doubt_key){.src = flow->src, .port = UNAVAILABLE};
+}
+
+SUBPROGRAM int note_true_rejection(const struct flow_key *flow) {
+  if (!flow) return 0;
+  struct doubt_key key = busy_key_of(flow);
+  struct doubt busy = {.expires = bpf_ktime_get_coarse_ns() + ERROR_WAIT};
+  return bpf_map_update_elem(&doubts, &key, &busy, BPF_ANY);
 }
 
 INLINE bool may_be_in_doubt(void) {
@@ -28,26 +45,28 @@ SUBPROGRAM int raise_doubt(const struct flow_key *flow, const struct address *re
   struct doubt_key key = doubt_key_of(flow);
   struct doubt *known = bpf_map_lookup_elem(&doubts, &key);
   __u64 now = bpf_ktime_get_coarse_ns();
-  if (known && now < known->expires) {
-    if (known->acquitted) {
-      known->expires = now + SUSPENSION_MEMORY;
-      return false;
-    }
-  } else {
-    struct doubt new = {.expires = now + DOUBT_LIFETIME, .reporter = *reporter, .error = error};
-    bpf_map_update_elem(&doubts, &key, &new, BPF_ANY);
+  if (known && now < known->expires && now < ahead->doubts) {
+    if (known->acquitted) note_true_rejection(flow);
+    return !known->acquitted;
   }
-  raise_horizon(&ahead->doubts, now + DOUBT_LIFETIME);
+  struct doubt new = {.expires = now + DOUBT_LIFETIME, .reporter = *reporter, .error = error};
+  bpf_map_update_elem(&doubts, &key, &new, BPF_ANY);
+  raise_horizon(&ahead->doubts, new.expires);
   return true;
 }
 
 // For an unmarked packet that was rejected.
-INLINE void acquit(const struct flow_key *flow) {
+SUBPROGRAM int acquit(const struct flow_key *flow) {
+  struct horizons *ahead = entry(&horizons, 0);
+  if (!flow || !ahead || !is_before_horizon(&ahead->doubts)) return 0;
+  note_true_rejection(flow);
   struct doubt_key key = doubt_key_of(flow);
   struct doubt *doubt = bpf_map_lookup_elem(&doubts, &key);
-  if (!doubt || !doubt->spared) return;
+  if (!doubt || !doubt->spared || doubt->acquitted) return 0;
   doubt->acquitted = true;
-  doubt->expires = bpf_ktime_get_coarse_ns() + SUSPENSION_MEMORY;
+  doubt->expires = bpf_ktime_get_coarse_ns() + ACQUITTAL_LIFETIME;
+  raise_horizon(&ahead->doubts, doubt->expires);
+  return 0;
 }
 
 // Whether the packet is to go unmarked, as a test.
@@ -58,9 +77,11 @@ SUBPROGRAM int is_spared(const struct flow_key *flow, const struct address *tunn
   __u64 now = bpf_ktime_get_coarse_ns();
   if (!doubt || doubt->acquitted || now >= doubt->expires) return false;
   if (!doubt->spared++) doubt->first_spared = now;
-  if (doubt->spared >= SPARED_TO_CONVICT && now - doubt->first_spared > ERROR_WAIT) {
-    suspend(&flow->dst, tunnel_end, CAUSE_REJECTED, &doubt->reporter, doubt->error);
-    doubt->expires = 0;
-  }
+  if (doubt->spared < SPARED_TO_CONVICT || now - doubt->first_spared < ERROR_WAIT) return true;
+  key = busy_key_of(flow);
+  const struct doubt *busy = bpf_map_lookup_elem(&doubts, &key);
+  if (busy && now < busy->expires) return true;
+  suspend(&flow->dst, tunnel_end, CAUSE_REJECTED, &doubt->reporter, doubt->error);
+  doubt->expires = 0;
   return true;
 }

@@ -217,7 +217,7 @@ SUBPROGRAM int receive_error(frame_t *frame, struct work *work) {
     if (!is_rejection(work)) return GO_ON;
     // The tunnel may have taken the packet where its own route would not have.
     if (quotes_tunnelled(frame, work)) return withholds(frame, work) ? DROP : GO_ON;
-    if (may_be_in_doubt()) acquit(&quote->flow);
+    acquit(&quote->flow);
     return GO_ON;
   }
   if (blames_header(error, quote)) {

@@ -106,18 +106,15 @@ INLINE void start_sweeping(struct follow_clock *clock) {
     clock->running = false;
 }
 
-// The buffer has arrived with another packet, so the one that it held before is gone. On a device that is
-// stacked on the first, it is still the same.
-SUBPROGRAM int forget_buffer(__u64 buffer, __u32 ingress) {
+// The buffer has arrived with another packet, so the one that it held before is gone.
+SUBPROGRAM int forget_buffer(__u64 buffer) {
   __u32 first = set_of(buffer) * FOLLOW_WAYS;
   struct follow_set *set = entry(&follow_sets, set_of(buffer));
   if (!set) return 0;
 #pragma unroll
   for (__u32 way = 0; way < FOLLOW_WAYS; way++) {
     __u64 tag = read_once(set->tags[way]);
-    if (!is_tagged(tag, buffer)) continue;
-    const struct followed *record = entry(&followed, first + way);
-    if (!record || record->ingress != ingress || !hold(set, way, tag, buffer)) continue;
+    if (!is_tagged(tag, buffer) || !hold(set, way, tag, buffer)) continue;
     if (state_of(tag) != REPORTED) report_vanished(first + way);
     read_once(set->tags[way]) = 0;
   }

@@ -14,18 +14,6 @@ INLINE bool may_lose_mark(const struct packet *packet) {
   return (packet->flags & (HAS_DEX | TUNNELLED | AUTHENTICATED)) == HAS_DEX;
 }
 
-// The length of the header if it holds nothing but the mark, and so can be put back as it was. Otherwise 0.
-INLINE __u32 copy_own_header(frame_t *frame, const struct packet *packet, struct dex_header *header) {
-  __u32 offset = packet->link_length + IPV6_LENGTH, length = packet->hop_by_hop_length;
-  const struct dex_header *direct = frame_peek(frame, (__u8)offset, sizeof(*header));
-  if (direct) {
-    *header = *direct;
-  } else if (!load_available(frame, offset, offset + length, header, sizeof(*header))) {
-    return 0;
-  }
-  return !(packet->flags & JUMBO) && own_header_length(header) == length ? length : 0;
-}
-
 // The routing table's guess whether the packet has room in the core. `is_large` is for where it has none.
 SUBPROGRAM int seems_too_big(frame_t *frame, struct work *work, __u32 is_large) {
   const struct config *config = active_config();
@@ -119,4 +107,24 @@ SUBPROGRAM int meet_followed(frame_t *frame, struct work *work, __u32 edge) {
   }
   release_reported(place_of(held), identity, record);
   return 0;
+}
+
+// An unwrapped aggregate is still flagged as a tunnel, and the kernel then measures its segments without
+// their UDP header. One that is just too big would be sent, and lost. With its mark inline it draws Packet
+// Too Big.
+SUBPROGRAM int remarks_to_be_measured(frame_t *frame, struct work *work) {
+  if (!work || likely(!frame_segment_size(frame))) return false;
+  struct packet *packet = &work->packet;
+  if (packet->ip.next_header != UDP || !frame_is_encapsulated(frame)) return false;
+  packet->longest = IPV6_LENGTH + UDP_LENGTH + frame_segment_size(frame);
+  if (packet->longest <= IPV6_MIN_MTU || !seems_too_big(frame, work, false) ||
+      packet->longest <= work->hop.mtu)
+    return false;
+  __u8 ext_flags = packet->dex.trace_type >> 24;
+  if (frame_resize(frame, packet, dex_header_length(ext_flags), 0)) return false;
+  work->headers.ip = packet->ip;
+  add_to_payload(&work->headers.ip, dex_header_length(ext_flags));
+  build_option(&work->headers.header.option, OPTION_IOAM, &packet->dex);
+  write_new_header(frame, packet, &work->headers);
+  return true;
 }

@@ -61,5 +61,10 @@ SUBPROGRAM int end_tunnel(frame_t *frame, struct packet *packet) {
   if (result == UNWRAP_FAILED) return TO_KERNEL;
   count(PACKETS_UNWRAPPED);
   count(PACKETS_STRIPPED);
-  return is_extension(packet->ip.next_header) ? TO_KERNEL : GO_ON;
+  // Options of the packet inside have not been looked at.
+  __u32 headers = packet->transport_offset - packet->link_length - IPV6_LENGTH;
+  return headers == (packet->ip.next_header == FRAGMENT ? FRAGMENT_LENGTH : 0) &&
+                 !is_extension(packet->flow.protocol)
+             ? GO_ON
+             : TO_KERNEL;
 }

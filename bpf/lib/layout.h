@@ -100,6 +100,8 @@ enum interface_flag {
   INTERFACE_REHASHES = 0x80,
   // What it sends leaves the node inside packets of the node's own.
   INTERFACE_OVERLAY = 0x100,
+  // Its frames have passed the ingress hook of a device under it.
+  INTERFACE_STACKED = 0x200,
 };
 
 struct interface {

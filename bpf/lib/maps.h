@@ -74,14 +74,16 @@ struct follow_clock {
   __u32 sweeps;
 };
 
-// A marked TCP flow, for resend.h.
+// A marked TCP flow, for resend.h and trial.h.
 struct watch {
   __u64 last_seen;
+  __u64 last_marked;
   __u64 trial_began;
   __u64 wary_until;
   __u32 sent;
   __u32 acknowledged;
   __u32 trial;  // the sequence number or acknowledgement that is on trial, or that failed
+  __u32 spared_from;
   __u32 shown;  // the last acknowledgement that went unmarked
   __be16 window;
   __u8 phase;
@@ -93,10 +95,11 @@ struct watch {
   __u8 wary_packets;
   __u8 is_stalled;
   __u8 prefers_marks;
-  __u8 unused[5];
+  __u8 unused;
 };
 
 struct doubt_key {
+  struct address src;
   struct address dst;
   __u32 port;
   __u32 protocol;

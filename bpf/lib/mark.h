@@ -67,16 +67,16 @@ INLINE __u32 longest_fragment(frame_t *frame, const struct work *work) {
   return inward && inward < work->hop.mtu ? inward : work->hop.mtu;
 }
 
-INLINE void build_option(struct ioam_option *option, const struct route *route, const struct dex *dex) {
-  __u8 flags = route->ext_flags;
+INLINE void build_option(struct ioam_option *option, __u8 type, const struct dex *dex) {
+  __u8 flags = dex->trace_type >> 24;
   bool both = flags == (EXT_FLOW_ID | EXT_SEQUENCE);
-  option->type = route->option_type;
+  option->type = type;
   option->length = both ? 18 : flags ? 14 : 10;
   option->reserved = option->flags = 0;
   option->ioam_type = IOAM_DEX;
-  option->namespace_id = bpf_htons(route->namespace_id);
+  option->namespace_id = bpf_htons(dex->namespace_id);
   option->ext_flags = flags;
-  option->trace_type = bpf_htonl(route->trace_type << 8);
+  option->trace_type = bpf_htonl(dex->trace_type << 8);
   option->optional[0] = bpf_htonl(flags & EXT_FLOW_ID ? dex->flow_id : dex->sequence);
   option->optional[1] = both ? bpf_htonl(dex->sequence) : PADDING_OF_4;
 }
@@ -156,7 +156,7 @@ SUBPROGRAM int add_mark(frame_t *frame, struct work *work, const struct route *r
   packet->dex = (struct dex){.trace_type = route->trace_type | (__u32)route->ext_flags << 24,
                              .namespace_id = route->namespace_id};
   if (flow) number_packet(packet, flow, route->ext_flags);
-  build_option(&headers->header.option, route, &packet->dex);
+  build_option(&headers->header.option, route->option_type, &packet->dex);
   if (tunnel || !packet->hop_by_hop_length) {
     write_new_header(frame, packet, headers);
   } else {

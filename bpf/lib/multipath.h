@@ -50,17 +50,19 @@ INLINE bool dissects_for_rules(frame_t *frame) {
 // Whether `bpf_fib_lookup` can be made to choose the path that the kernel would, and the transport to ask
 // with. Under policies 2 and 3 it cannot: the kernel hashes a packet otherwise than the same fields without
 // one.
-INLINE bool is_hashed_alike(frame_t *frame, const struct packet *packet, __u64 *transport) {
+// `next_header` is the one that the kernel would see.
+INLINE bool is_hashed_alike(frame_t *frame, const struct packet *packet, __u8 next_header, __u64 *transport) {
   __u8 policy = hash_policy(frame);
-  bool tunnelled = packet->flags & TUNNELLED;
   *transport = transport_of(packet);
-  if (!tunnelled &&
-      packet->transport_offset != packet->link_length + (__u32)IPV6_LENGTH + packet->hop_by_hop_length)
-    return false;
-  if (policy == HASH_PORTS) return tunnelled || packet->flags & HAS_PORTS || packet->flow.protocol == ICMPV6;
-  if (policy != HASH_ADDRESSES || dissects_for_rules(frame)) return false;
-  if (tunnelled) *transport = HOP_BY_HOP;
-  return true;
+  if (policy == HASH_ADDRESSES && !dissects_for_rules(frame)) {
+    *transport = next_header;
+    return true;
+  }
+  if (policy != HASH_PORTS) return false;
+  if (packet->flags & TUNNELLED) return true;
+  __u32 headers = packet->transport_offset - packet->link_length - IPV6_LENGTH - packet->hop_by_hop_length;
+  if (packet->flags & FRAGMENTED) return headers == FRAGMENT_LENGTH;
+  return !headers && (packet->flags & HAS_PORTS || packet->flow.protocol == ICMPV6);
 }
 
 #ifdef HAS_QDISCS

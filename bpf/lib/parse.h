@@ -217,6 +217,18 @@ INLINE __u32 own_header_length(const struct dex_header *header) {
   return header->length == 2 && option->length == 14 && option->optional[1] == PADDING_OF_4 ? 24 : 0;
 }
 
+// The length of the header if it holds nothing but the mark, and so can be put back as it was. Otherwise 0.
+INLINE __u32 copy_own_header(frame_t *frame, const struct packet *packet, struct dex_header *header) {
+  __u32 offset = packet->link_length + IPV6_LENGTH, length = packet->hop_by_hop_length;
+  const struct dex_header *direct = frame_peek(frame, (__u8)offset, sizeof(*header));
+  if (direct) {
+    *header = *direct;
+  } else if (!load_available(frame, offset, offset + length, header, sizeof(*header))) {
+    return 0;
+  }
+  return !(packet->flags & JUMBO) && own_header_length(header) == length ? length : 0;
+}
+
 // TCP or UDP: plain, behind our header, or in our tunnel. It leaves `flags` alone unless it succeeds.
 INLINE bool parse_common(frame_t *frame, struct packet *packet, __u64 offset) {
   const struct ipv6_header *ip = frame_peek(frame, offset, IPV6_LENGTH + sizeof(struct transport));

@@ -35,11 +35,7 @@ SUBPROGRAM int wrap_probe(frame_t *frame, struct work *work) {
   headers->ip.next_header = IPV6;
   headers->ip.hop_limit = TUNNEL_HOP_LIMIT;
   add_to_payload(&headers->ip, added);
-  headers->header.padding = PADDING_OF_2;
-  headers->header.option = (struct ioam_option){.type = OPTION_IOAM,
-                                                .length = IOAM_FIXED_LENGTH - 2,
-                                                .ioam_type = IOAM_DEX,
-                                                .namespace_id = bpf_htons(PROBE_NAMESPACE)};
+  build_option(&headers->header.option, OPTION_IOAM, &(struct dex){.namespace_id = PROBE_NAMESPACE});
   write_new_header(frame, packet, headers);
   if (payload.probe.kind != PROBE_RETURNS) return true;
 

@@ -85,6 +85,7 @@ SUBPROGRAM int has_right_checksum(frame_t *frame, struct work *work) {
 INLINE bool has_unfinished_checksum(frame_t *frame, struct work *work) {
   const struct packet *packet = &work->packet;
   const struct flow_key *flow = &packet->flow;
+  if (packet->flags & FRAGMENTED) return false;
   if (!is_tcp_or_udp(flow->protocol)) return flow->protocol != ICMPV6;
   if (packet->transport_offset > 0xff - TCP_CHECKSUM || is_udp_tunnel(flow)) return true;
   const __u16 *checksum = frame_peek(
@@ -132,8 +133,6 @@ INLINE bool is_routable(frame_t *frame, const struct packet *packet) {
 // Whether only the kernel can forward it, though XDP may forward others of its flow.
 INLINE bool needs_kernel(frame_t *frame, const struct interface *in, struct work *work) {
   const struct packet *packet = &work->packet;
-  // Router Alert, traces and any other Hop-by-Hop option are the kernel's to act on.
-  if (packet->hop_by_hop_length && !(packet->flags & ONLY_DEX)) return true;
   // A frame in several buffers, or one with bytes after the packet.
   __u32 length = ETHERNET_LENGTH + total_length(&packet->ip), linear = linear_length(frame);
   if (length != linear && !(length < linear && linear == MIN_FRAME_LENGTH)) return true;

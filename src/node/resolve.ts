@@ -2,7 +2,7 @@ import { quote } from '../protocol/error';
 import { ONES_16, ONES_24, ONES_32, ONES_56 } from '../protocol/event';
 import { fault } from '../protocol/fields';
 import type { Config } from './config/types';
-import { type Device, isOverlay } from './kernel/devices';
+import { type Device, devicesUnder, isOverlay } from './kernel/devices';
 import { isVirtual, needsQueuePerCpu } from './kernel/drivers';
 import type { Netns } from './kernel/netns';
 import { routesByGivenHash, routeTo } from './kernel/routing';
@@ -51,8 +51,13 @@ export function noSuchInterface(name: string, devices: readonly Device[]): strin
   return `there is no interface ${quote(name)}; this node has ${names.join(', ')}${devices.length > LISTED_NAMES ? ' and more' : ''}`;
 }
 
-function flagsOf(device: Device, devices: readonly Device[]): number {
+function flagsOf(device: Device, devices: readonly Device[], { interfaces }: Config): number {
+  const isOnAttached = (upper: Device): boolean =>
+    devicesUnder(upper, devices).some(
+      (lower) => interfaces.some(({ name }) => name === lower.name) || isOnAttached(lower),
+    );
   return (
+    (isOnAttached(device) ? CONSTANTS.INTERFACE_STACKED : 0) |
     (device.framing === 'raw-ip' ? CONSTANTS.INTERFACE_RAW_IP : 0) |
     (device.kind === 'veth' ? CONSTANTS.INTERFACE_VETH : 0) |
     (isOverlay(device, devices) ? CONSTANTS.INTERFACE_OVERLAY : 0) |
@@ -86,7 +91,13 @@ function bind(
     if (!device || bindings.has(name)) return device;
     const id = ids.id ?? Number(netns.sysctl(`ipv6/conf/${name}/ioam6_id`) ?? ONES_16);
     const idWide = ids.idWide ?? Number(netns.sysctl(`ipv6/conf/${name}/ioam6_id_wide`) ?? ONES_32);
-    bindings.set(name, { name, ifindex: device.ifindex, id, idWide, flags: flagsOf(device, devices) });
+    bindings.set(name, {
+      name,
+      ifindex: device.ifindex,
+      id,
+      idWide,
+      flags: flagsOf(device, devices, config),
+    });
     return device;
   };
   config.interfaces.forEach((item, index) => {

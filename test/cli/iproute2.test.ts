@@ -13,10 +13,12 @@ test("the patched iproute2's lines mark packets, and leave the routing table alo
     'schema add 21 help',
     'schema add 22 -',
     'namespace set 7 schema 21',
-    'route add fd00:3::/64 encap ioam6 freq 1/2 mode encap tunsrc fd00:2::1 tundst fd00:2::2 ' +
-      'dex ext-flags 0x40 trace-type 0x042002 ns 7 via fd00:2:0::2 dev to-r2',
   ])
     expect(on('r1', line)).toEqual(DONE);
+  const route =
+    'route add fd00:3::/64 encap ioam6 freq 1/2 mode encap tunsrc fd00:2::1 tundst fd00:2::2 ' +
+    'dex ext-flags 0x40 trace-type 0x042002 ns 7 via fd00:2:0::2 dev to-r2';
+  expect(on('r1', route)).toEqual({ ...DONE, stderr: expect.stringContaining('give --sample flows') });
   expect(await lab.node('r1').route.show()).toEqual([
     {
       prefix: 'fd00:3::/64',

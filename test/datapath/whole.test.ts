@@ -141,6 +141,35 @@ forEachHook((router, hook) => {
     expect(router().events()).toMatchObject([{ role: 'transit', data: { ingressId: 22, egressId: 23 } }]);
   });
 
+  test('a buffer that comes again by another interface is not taken for its last packet', async () => {
+    await router().configure();
+    const dst = BEHIND.outside;
+    const leave = (from, sequence) => {
+      const arriving = Buffer.concat([
+        ethernet(from),
+        ipv6({ dst }, dexHeader({ words: [1, sequence] }), udp()),
+      ]);
+      const { verdict, frame } = router().ingress(arriving, from);
+      if (verdict === 'pass') router().egress(frame, 'outside', from);
+    };
+    leave('west', 1);
+    leave('east', 2);
+    expect(router().events()).toMatchObject([
+      { sequence: 1, data: { ingressId: 22, egressId: 21 } },
+      { sequence: 2, data: { ingressId: 23, egressId: 21 } },
+    ]);
+  });
+
+  if (hook === 'xdp-forward')
+    test('marked fragments are forwarded like the rest of their flow', async () => {
+      await router().configure();
+      const first = ipv6({}, dexHeader(), fragment(0, true), udp());
+      expect(router().pass(first, { from: 'west', to: 'east' })).toMatchObject({
+        redirected: true,
+        packet: withHopLimit(first, -1),
+      });
+    });
+
   if (hook === 'xdp-forward')
     test('a flow follows its packet through the kernel, and other flows do not', async () => {
       await router().configure();

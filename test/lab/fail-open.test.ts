@@ -2,7 +2,8 @@
 import { once } from 'node:events';
 import { setCoreMtu } from '../../src/lab/domain';
 import { transfer } from '../../src/lab/traffic';
-import { useNetwork } from '../support/network';
+import { afterTest } from '../support/cleanup';
+import { SOURCE, useNetwork } from '../support/network';
 import { until } from '../support/wait';
 
 const MEBIBYTE = 1 << 20;
@@ -79,6 +80,18 @@ describe.each(['tc', 'xdp-forward'])('%s', (hook) => {
     await network.datagrams({ count: 5 });
   });
 
+  test('so does one that is marked both ways', async () => {
+    const { lab } = network;
+    filter('exthdr hbh exists drop');
+    await network.mark();
+    await lab.node('r3').route.add(SOURCE, { ns: 123 });
+    afterTest(() => lab.node('r3').route.del(SOURCE));
+    const move = await connect();
+    await move('up');
+    await move('down');
+    expect((await lab.node('r3').stats()).skipped.resent).toBeGreaterThan(0);
+  });
+
   test('so does one that was open before, when only large marked packets vanish', async () => {
     await network.mark();
     const move = await connect();
@@ -144,6 +157,17 @@ describe.each(['tc', 'xdp-forward'])('%s', (hook) => {
       return (await suspended()).length;
     });
     expect(await suspended()).toMatchObject([{ cause: 'rejected', reporter: 'fd00:2::2' }]);
+  });
+
+  test('a firewall that resets marked segments ends no connection', async () => {
+    filter('ip6 nexthdr != tcp meta l4proto tcp reject with tcp reset');
+    await network.mark({ freq: '1/20' });
+    const move = await connect();
+    await until(async () => {
+      await move('up');
+      return (await suspended()).length;
+    });
+    expect((await marker().stats()).packets.errorsAbsorbed).toBeGreaterThan(0);
   });
 
   test('a port that is closed to all packets is not blamed on the mark', async () => {

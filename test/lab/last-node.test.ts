@@ -2,7 +2,7 @@
 import { setCoreMtu } from '../../src/lab/domain';
 import { sendDatagrams } from '../../src/lab/traffic';
 import { afterTest } from '../support/cleanup';
-import { useNetwork } from '../support/network';
+import { useNetwork, WIRE } from '../support/network';
 import { until } from '../support/wait';
 
 const summary = ({ kind, reason, role, data }) => `${reason ?? kind} ${role} ${data.egressId}`;
@@ -93,6 +93,18 @@ describe.each([
     const events = await reportsOf(1, () => network.datagrams({ count: 1, size: 1452 }));
     expect(events.map(summary)).toEqual(['dex decap null']);
   });
+
+  if (hook === 'tc')
+    test('a UDP aggregate whose segments are just too big for the edge draws Packet Too Big', async () => {
+      const { lab, sink } = network;
+      run('ip link set to-sink mtu 1400');
+      afterTest(() => {
+        run('ip link set to-sink mtu 1500');
+        lab.run('source', 'ip -6 route flush cache');
+      });
+      const events = await reportsOf(1, () => lab.run('source', `${WIRE} gso ${sink} 6000 1356 4`));
+      expect(events).toMatchObject([{ kind: 'drop', reason: 'PKT_TOO_BIG', segments: 4 }]);
+    });
 
   // Last, since it takes the routing apart.
   if (mode === 'inline')
