@@ -21,12 +21,12 @@ INLINE struct doubt_key doubt_key_of(const struct flow_key *flow) {
                             flow->protocol};
 }
 
-// A router sends a host only so many errors. While true rejections use them up, a missing one proves nothing.
+// A router sends a host only so many errors. While other packets use them up, a missing one proves nothing.
 INLINE struct doubt_key busy_key_of(const struct flow_key *flow) {
   return (struct doubt_key){.src = flow->src, .port = UNAVAILABLE};
 }
 
-SUBPROGRAM int note_true_rejection(const struct flow_key *flow) {
+SUBPROGRAM int note_rejection(const struct flow_key *flow) {
   if (!flow) return 0;
   struct doubt_key key = busy_key_of(flow);
   struct doubt busy = {.expires = bpf_ktime_get_coarse_ns() + ERROR_WAIT};
@@ -45,10 +45,8 @@ SUBPROGRAM int raise_doubt(const struct flow_key *flow, const struct address *re
   struct doubt_key key = doubt_key_of(flow);
   struct doubt *known = bpf_map_lookup_elem(&doubts, &key);
   __u64 now = bpf_ktime_get_coarse_ns();
-  if (known && now < known->expires && now < ahead->doubts) {
-    if (known->acquitted) note_true_rejection(flow);
-    return !known->acquitted;
-  }
+  note_rejection(flow);
+  if (known && now < known->expires && now < ahead->doubts) return !known->acquitted;
   struct doubt new = {.expires = now + DOUBT_LIFETIME, .reporter = *reporter, .error = error};
   bpf_map_update_elem(&doubts, &key, &new, BPF_ANY);
   raise_horizon(&ahead->doubts, new.expires);
@@ -59,7 +57,7 @@ SUBPROGRAM int raise_doubt(const struct flow_key *flow, const struct address *re
 SUBPROGRAM int acquit(const struct flow_key *flow) {
   struct horizons *ahead = entry(&horizons, 0);
   if (!flow || !ahead || !is_before_horizon(&ahead->doubts)) return 0;
-  note_true_rejection(flow);
+  note_rejection(flow);
   struct doubt_key key = doubt_key_of(flow);
   struct doubt *doubt = bpf_map_lookup_elem(&doubts, &key);
   if (!doubt || !doubt->spared || doubt->acquitted) return 0;

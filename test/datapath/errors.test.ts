@@ -158,9 +158,9 @@ forEachHook((router) => {
       const isTunnelled = (sport: number) =>
         router().pass(ipv6({}, tcp({ sport })), THROUGH).events.length === 1;
       router().pass(syn, THROUGH);
-      expect([router().pass(noRoute, BACK).packet, isTunnelled(1)]).toEqual([undefined, false]);
+      expect([router().pass(noRoute, BACK).packet, isTunnelled(50_001)]).toEqual([undefined, false]);
       // Outside it fails alike, so the tunnel is not the cause.
-      expect([router().pass(noRoute, BACK).packet, isTunnelled(2)]).toEqual([
+      expect([router().pass(noRoute, BACK).packet, isTunnelled(50_002)]).toEqual([
         withHopLimit(noRoute, -1),
         true,
       ]);
