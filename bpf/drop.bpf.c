@@ -145,7 +145,7 @@ int BPF_PROG(ioam_drop, struct sk_buff *skb, void *location, __u32 reason) {
   if (!parse_any(&frame, &packet) || packet.flags & MALFORMED) return 0;
   if (packet.flags & HAS_DEX) {
     report_marked(&frame, config, &packet, skb, reason);
-  } else {
+  } else if (may_be_followed(config, skb->skb_iif)) {
     report_followed(&frame, &packet, buffer, reason);
   }
   return 0;

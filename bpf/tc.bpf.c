@@ -245,7 +245,8 @@ INLINE int send(frame_t *frame, const struct config *config, const struct interf
     recall_arrival(packet);
   if (packet->ingress && first_time) {
     if (out->flags & INTERFACE_FORWARDS) leave_detour(frame, work);
-    if (work->buffer && (packet->flags & FRAGMENTED || has_record(work->buffer)))
+    if (work->buffer && (packet->flags & FRAGMENTED || has_record(work->buffer)) &&
+        may_be_followed(config, packet->ingress))
       meet_followed(frame, work, edge);
   }
   if (edge) return send_outside(frame, work, first_time);

@@ -122,6 +122,7 @@ INLINE int receive(frame_t *frame, const struct config *config, const struct int
   struct packet *packet = &work->packet;
   bool edge = in->flags & INTERFACE_EDGE;
   if (!parse(frame, packet, link_length)) return XDP_PASS;
+  if (!edge && !is_forwarding(in) && !is_own_tunnel(packet)) return XDP_PASS;
   packet->ingress = in->ifindex;
   if (config->times_all_arrivals) packet->time = bpf_ktime_get_tai_ns();
   forget_earlier_batches(work);

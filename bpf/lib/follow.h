@@ -5,7 +5,7 @@
 // bridges, address translation and the wait for a neighbour, and on any CPU. So the mark is kept under it.
 #pragma once
 
-#include "maps.h"
+#include "config.h"
 
 // The low bits of a tag. The others are the packet's identity, and a tag of 0 is a free place.
 enum follow_state {
@@ -67,6 +67,13 @@ INLINE bool has_record(__u64 identity) {
   const struct follow_set *set = entry(&follow_sets, set_of(identity));
   return set && (is_tagged(set->tags[0], identity) || is_tagged(set->tags[1], identity) ||
                  is_tagged(set->tags[2], identity) || is_tagged(set->tags[3], identity));
+}
+
+// Only what comes from the core is followed. At an edge under `xdp`, no hook sees that a buffer is used
+// again.
+INLINE bool may_be_followed(const struct config *config, __u32 ingress) {
+  const struct interface *in = find_interface(config, ingress);
+  return ingress && !(in && in->flags & INTERFACE_EDGE);
 }
 
 // Fails if another CPU was quicker.

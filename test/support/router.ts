@@ -75,7 +75,7 @@ export async function createRouter(hook: Hook, mtu = 1500) {
   const directory = `${node.store.directory}/builds/${buildId()}`;
   const programs = { ...openAll(`${directory}/tc`), ...openAll(`${directory}/xdp`) };
   const tables = openAll(`${directory}/tables`) ?? {};
-  const lasting = node.store.openMaps();
+  const lasting = node.store.openMaps() ?? {};
   const devices = listDevices(node.netns);
   const ifindex = (side?: Side) => devices.find(({ name }) => name === `to-${side}`)?.ifindex ?? 0;
   const reader = await node.openReader({});
@@ -165,7 +165,7 @@ export async function createRouter(hook: Hook, mtu = 1500) {
   /** Makes the programs know no flow or packet again, by giving the node another secret. */
   function forget() {
     const bank = word(readGeneration(lasting) & 1);
-    const config = addon().mapLookup(tables.configs, bank);
+    const config = addon().mapLookup(tables.configs, bank) as Buffer;
     config.writeBigUInt64LE(
       BigInt.asUintN(64, ++secrets * 0x9e3779b97f4a7c14n) | (1n << 63n),
       LAYOUT.config.token,
