@@ -111,6 +111,14 @@ SUBPROGRAM int append_option(frame_t *frame, const struct packet *packet,
   return length && frame_store(frame, start + theirs, &headers->header.option, length);
 }
 
+// What comes from the core may have been in another node's tunnel. A node without an edge has nothing else to
+// take.
+INLINE bool is_inside_already(const struct packet *packet) {
+  const struct config *config = active_config();
+  const struct interface *in = config ? find_interface(config, packet->ingress) : NULL;
+  return in && config->has_edge && !(in->flags & INTERFACE_EDGE);
+}
+
 // MARKED if the packet can go into the tunnel, by `work->marked_hop`.
 SUBPROGRAM int prepare_tunnel(frame_t *frame, struct work *work, const struct route *route) {
   if (!work || !route) return UNMARKED;
@@ -118,7 +126,7 @@ SUBPROGRAM int prepare_tunnel(frame_t *frame, struct work *work, const struct ro
   if (packet->flags & FROM_TUNNEL) return skip(SKIPPED_ALREADY_MARKED);
   if (is_for_neighbour(packet, route)) return skip(SKIPPED_CONTROL);
   take_print(frame, packet, work->secret);
-  if (has_come_back(packet, route)) return skip(SKIPPED_LOOP);
+  if (has_come_back(packet, route) || is_inside_already(packet)) return skip(SKIPPED_LOOP);
   build_outer_header(&work->headers.ip, packet, route);
   enum mark_result routed = route_tunnel(frame, work);
   return routed == MARKED && work->marked_hop.ifindex == packet->ingress ? skip(SKIPPED_LOOP) : routed;

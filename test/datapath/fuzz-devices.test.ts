@@ -116,7 +116,7 @@ describe.each(['tun', 'tap'] as const)('%s', (mode) => {
         const { from, to, protocol, segmentSize } = aggregate;
         const choices = choicesIn({ packet: wire[0], events });
         const pass = (segment: Buffer, room?: number) =>
-          onward(arrive(segment, from), to, choices, room, from);
+          onward(arrive(segment, from), to, choices, from, room);
 
         // Where the mark does not fit, TCP is cut shorter by as much, and UDP goes unmarked.
         const [first] = segmentsOf(aggregate, segmentSize);

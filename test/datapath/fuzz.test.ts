@@ -31,7 +31,7 @@ forEachHook((router, hook) => {
     const to = arrived.packet && wayOf(arrived.packet);
     router().forget();
     const actual = router().pass(packet, { from, to });
-    compare(packet, actual, to ? onward(arrived, to, choicesIn(actual)) : arrived);
+    compare(packet, actual, to ? onward(arrived, to, choicesIn(actual), from) : arrived);
 
     if (to === 'outside' && actual.packet) expect(dissect(actual.packet).hasIoam).toBe(false);
     for (const { kind, role } of actual.events) meet(`${kind} ${role}`);
@@ -166,7 +166,7 @@ forEachHook((router, hook) => {
             };
             const arrived = arrive(packet, from);
             if (verdict === 'redirect') {
-              compare(packet, actual, onward(arrived, wayOf(arrived.packet), choicesIn(actual)));
+              compare(packet, actual, onward(arrived, wayOf(arrived.packet), choicesIn(actual), from));
             } else if (from === 'outside' || (isPlainTunnel(packet) && !arrived.packet)) {
               compare(packet, actual, arrived);
             } else if (isPlainTunnel(packet) && arrived.unwrapped) {

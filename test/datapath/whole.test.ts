@@ -62,10 +62,18 @@ forEachHook((router, hook) => {
   describe('a tunnel', () => {
     const packet = ipv6({}, udp());
 
-    test('does not take a packet back where it came from', async () => {
+    test('takes nothing from the core on a node with an edge', async () => {
       await route(TUNNEL);
-      const raised = await router().counted(() => router().pass(packet, { from: 'east', to: 'east' }));
+      const raised = await router().counted(() => router().pass(packet, { from: 'west', to: 'east' }));
       expect(raised).toEqual({ 'skipped.loop': 1 });
+    });
+
+    test('on a node without one, takes no packet back where it came from', async () => {
+      await router().configure({
+        interfaces: ['to-outside', 'to-west', 'to-east'].map((name) => ({ name, hook })),
+        routes: [{ prefix: 'fd00:9::/64', ns: 123, ...TUNNEL }],
+      });
+      expect(['west', 'east'].map((from) => isMarked(packet, { from, to: 'east' }))).toEqual([true, false]);
     });
 
     test('knows its packet that comes round by another way, and is suspended', async () => {

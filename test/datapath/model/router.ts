@@ -114,7 +114,7 @@ export function leave(
   packet: Buffer,
   to: Side,
   choices: Choices,
-  { tagged = false, unwrapped = false, turnsBack = false, own = false, room = Number.POSITIVE_INFINITY } = {},
+  { tagged = false, unwrapped = false, fromCore = false, own = false, room = Number.POSITIVE_INFINITY } = {},
 ): Outcome {
   if (!isIpv6(packet)) return { packet, events: [] };
   const seen = dissect(packet);
@@ -126,7 +126,7 @@ export function leave(
   const isRefusedFragment = seen.headers.some((header) => fragmentBits(header, packet));
   const marked =
     route &&
-    !(route.tundst && (unwrapped || turnsBack || isForNeighbour || isRefusedFragment)) &&
+    !(route.tundst && (unwrapped || fromCore || isForNeighbour || isRefusedFragment)) &&
     mark(packet, seen, route, choices);
   if (!marked || marked.length - packet.length > room)
     return { packet, events: seen.malformed ? [] : report('dex', own ? 'encap' : 'transit', seen, seen.dex) };
@@ -135,12 +135,12 @@ export function leave(
 }
 
 /** The rest of the way through the router, for a packet that has arrived. */
-export function onward(arrived: Outcome, to: Side, choices: Choices, room?: number, from?: Side): Outcome {
+export function onward(arrived: Outcome, to: Side, choices: Choices, from: Side, room?: number): Outcome {
   if (arrived.hidden && to !== 'outside')
     return leave(withHopLimit(arrived.hidden, -1), to, choices, { room });
   const left = leave(withHopLimit(arrived.packet, -1), to, choices, {
     unwrapped: arrived.unwrapped,
-    turnsBack: from === to,
+    fromCore: from !== 'outside',
     room,
   });
   return { packet: left.packet, events: [...arrived.events, ...left.events] };
