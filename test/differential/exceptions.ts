@@ -151,13 +151,14 @@ function splitFlow(plan: Plan): Exception {
 
 /**
  * GRO takes segments whose Hop-by-Hop headers differ for different flows. So one that it passes on at once, as
- * with PSH, overtakes those that it holds. Only XDP on the node that strips comes before it.
+ * with PSH, overtakes those that it holds. Only `xdp-forward` on the node that strips comes before it.
  */
 function overtakenInGro(plan: Plan): Exception {
   const aggregates = ({ medium, gro }: Link, receiver: Member, stripper: string) => {
     if (medium !== 'veth') return medium === 'vxlan';
     // XDP turns a veth's GRO on.
-    return receiver.hook?.startsWith('xdp') ? receiver.name !== stripper : gro;
+    if (receiver.hook === 'xdp-forward') return receiver.name !== stripper;
+    return receiver.hook === 'xdp' || gro;
   };
   const meetsGro = linksOf(plan)
     .filter(({ ends }) => ends.every(({ role }) => role !== 'host'))
