@@ -29,7 +29,10 @@ INLINE long ethernet_length(frame_t *frame) {
   if (direct && !is_vlan(*direct)) return NOT_IPV6;
   long length = tagged_length(frame);
   opaque(length);
-  return length > MAX_LINK_LENGTH ? NOT_IPV6 : length;
+  if (length == TOO_MANY_TAGS) return TOO_MANY_TAGS;
+  // Bounded once, here, since an older verifier does not carry a later test over to a copy.
+  length = bounded(length, MAX_LINK_LENGTH);
+  return length ?: NOT_IPV6;
 }
 
 // Linux takes off any number of priority tags, so a frame with too many to look behind may hide IOAM.
