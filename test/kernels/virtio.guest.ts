@@ -51,6 +51,14 @@ const segmentsTo = async (port: number) =>
     ),
   );
 
+async function skippedAt(router: number) {
+  const { skipped } =
+    router === 2
+      ? JSON.parse(await run(`${IOAMCTL} stats --json`))
+      : await network.lab.node(`r${router}`).stats();
+  return skipped;
+}
+
 beforeAll(() =>
   run(`${IOAMCTL} node set --id 2
     ${IOAMCTL} monitor --json >/run/events 2>/run/monitor &
@@ -84,9 +92,14 @@ describe.each(HOOKS)('under %s', (hook) => {
 
     for (const mtu of [1500, 1600]) {
       await setCoreMtu(mtu);
+      const before = await skippedAt(item.members[0]);
       const transfer = await network.bulk(2);
+      const after = await skippedAt(item.members[0]);
       // Without room, only aggregates are marked, and how many there are is up to the timing.
-      const least = mtu === 1600 ? transfer.bytes / 1500 : 1;
+      const hasRoom = mtu === 1600;
+      if (hasRoom) expect(after).toEqual({ ...before, resent: after.resent });
+      // With any XDP program these cards reorder now and then, and a late segment is taken for a resent one.
+      const least = hasRoom && after.resent === before.resent ? transfer.bytes / 1500 : 1;
       await eventually(async () => expect(await segmentsTo(transfer.port)).toBeGreaterThan(least));
       if (hook === 'tc')
         expect(
