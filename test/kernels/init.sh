@@ -13,6 +13,7 @@ mount -t proc proc /system/proc
 mount -t sysfs sysfs /system/sys
 mount -t devtmpfs dev /system/dev
 mount -t tmpfs tmpfs /system/run
+ip link set lo up
 cp /command /bin/busybox /system/run/
 exec switch_root /system /bin/sh -c '
   bash -o pipefail -c "bash /run/command </dev/null 2>&1 | cat"
