@@ -219,6 +219,9 @@ INLINE int send_outside(frame_t *frame, struct work *work, bool first_time) {
 INLINE int send_in_core(frame_t *frame, const struct config *config, struct work *work) {
   struct packet *packet = &work->packet;
   leave_token(frame, config, ROLE_TRANSIT);
+  if (unlikely(is_error(packet)) && !packet->ingress && config->has_edge && read_error(frame, work, 0) &&
+      quotes_remarked(work))
+    return unmark_error(frame, work) == DROP ? TC_ACT_SHOT : NEXT;
   report_transit(frame, packet);
   if (!config->range_count || (unlikely(may_be_probe(packet)) && wrap_probe(frame, work))) return NEXT;
 

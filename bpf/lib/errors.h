@@ -47,6 +47,15 @@ INLINE __u32 mark_length(const struct packet *quote) {
   return quote->flags & TUNNELLED ? quote->hop_by_hop_length : total_length(&quote->ip) - quote->length;
 }
 
+// Of an error that a node with an edge sends. Its kernel sees no such mark but that of
+// `remarks_to_be_measured`.
+INLINE bool quotes_remarked(const struct work *work) {
+  const struct packet *quote = &work->other;
+  return work->error.type == TOO_BIG && (quote->flags & (HAS_DEX | TUNNELLED)) == HAS_DEX &&
+         quote->flow.protocol == UDP && mark_length(quote) == quote->hop_by_hop_length &&
+         quote->length > bpf_ntohl(work->error.value);
+}
+
 INLINE bool blames_header(const struct icmp_header *error, const struct packet *quote) {
   if (error->type == UNREACHABLE) return error->code == HEADERS_TOO_LONG;
   if (error->type != PARAMETER_PROBLEM) return false;

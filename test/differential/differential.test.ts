@@ -14,6 +14,7 @@ const USUAL_SEEDS = Object.values({
   tunnelOverMarkedVxlanAndMultipath: 57,
   bridgeAsLastNode: 1218,
   fragmentsPastConntrackInTunnel: 178,
+  tunnelWhoseErrorsPassNoEdge: 422,
 });
 
 const { DIFFERENTIAL_SEED, DIFFERENTIAL_NETWORKS } = process.env;

@@ -102,8 +102,17 @@ describe.each([
         run('ip link set to-sink mtu 1500');
         lab.run('source', 'ip -6 route flush cache');
       });
+      // The error may leave the domain by no edge, so it must quote the user's packet from the start.
+      const quotesUdp = 'icmpv6 type packet-too-big @th,112,8 17 counter';
+      lab.run(
+        'r1',
+        'nft -f -',
+        `table ip6 t { chain c { type filter hook forward priority 0; ${quotesUdp}; }; }`,
+      );
+      afterTest(() => lab.run('r1', 'nft flush ruleset'));
       const events = await reportsOf(1, () => lab.run('source', `${WIRE} gso ${sink} 6000 1356 4`));
       expect(events).toMatchObject([{ kind: 'drop', reason: 'PKT_TOO_BIG', segments: 4 }]);
+      expect(lab.run('r1', 'nft list ruleset')).toContain('packets 1 ');
     });
 
   // Last, since it takes the routing apart.
