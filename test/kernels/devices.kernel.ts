@@ -55,6 +55,24 @@ test('a bond and its member, both attached, mark and report once', async () => {
   await expectOneEventEach();
 });
 
+test('a bond that would split a flow by its marks is named, until it looks past them', async () => {
+  const r1 = network.lab.node('r1');
+  stack((lower) => [
+    'link add upper type bond mode balance-xor xmit_hash_policy layer3+4',
+    `link set ${lower} down`,
+    `link set ${lower} master upper`,
+  ]);
+  const named = [expect.stringMatching(/the bond upper .* xmit_hash_policy encap3\+4/)];
+  const warnings = async (name: string) => {
+    await r1.reset();
+    return (await r1.attach(name)).warnings.filter((text) => text.includes('bond'));
+  };
+  expect(await warnings('upper')).toEqual(named);
+  expect(await warnings('to-r2')).toEqual(named);
+  ip('r1', 'link set upper type bond xmit_hash_policy encap3+4');
+  expect(await warnings('upper')).toEqual([]);
+});
+
 test("XDP does not forward a VLAN's frame whose tag the device took off", async () => {
   const { lab } = network;
   stack((lower) => [`link add link ${lower} name upper type vlan id 5`]);

@@ -85,8 +85,25 @@ function unattached({ interfaces }: Config, node: Surroundings): DoctorFinding[]
   );
 }
 
+function splittingBonds(config: Config, node: Surroundings): DoctorFinding[] {
+  const isUnattachedRouter = node.forwards && config.interfaces.length === 0;
+  return node.devices
+    .filter(({ hashesPorts }) => hashesPorts)
+    .flatMap((bond) => {
+      const cores = coresOf(config).filter((name) =>
+        node.withLower([name]).some(({ ifindex, master }) => [ifindex, master].includes(bond.ifindex)),
+      );
+      if (cores.length === 0 && !isUnattachedRouter) return [];
+      return warning(
+        'ecmp',
+        `the bond ${bond.name} finds no ports behind a mark, so it can reorder partly marked flows${cores.length ? ` that leave by ${listed(cores)}` : ''}`,
+        `run "ip link set ${bond.name} type bond xmit_hash_policy encap3+4"`,
+      );
+    });
+}
+
 export function multipathHazards(config: Config, node: Surroundings): DoctorFinding[] {
-  return [...sampledTunnels(config), ...leftToKernel(config, node), ...unattached(config, node)];
+  return [sampledTunnels, leftToKernel, unattached, splittingBonds].flatMap((find) => find(config, node));
 }
 
 /** On these interfaces the kernel's own hash takes the place of the card's. */

@@ -17,7 +17,11 @@ const LINK = {
   busDevice: 56,
   bus: 57,
 };
-const INFO_KIND = 1;
+const INFO = { kind: 1, data: 2 };
+const BOND = { mode: 1, hashPolicy: 14 };
+/** balance-xor, 802.3ad, balance-tlb and balance-alb. */
+const HASHING_BOND_MODES = [2, 4, 5, 6];
+const BOND_LAYER_3_4 = 1;
 const XDP = { mode: 2, programId: 4 };
 const XDP_GENERIC = 2;
 const UP = 1;
@@ -48,13 +52,21 @@ export interface Device {
   master?: number;
   /** The device under a VLAN or macvlan, if that is in the same network namespace. */
   parent?: number;
+  /** Whether it is a bond that picks a member by the ports, and finds none behind an extension header. */
+  hashesPorts?: boolean;
   xdp?: { programId?: number; generic: boolean };
+}
+
+function hashesPorts(bond: ReadonlyMap<number, Buffer>): boolean {
+  const mode = bond.get(BOND.mode)?.[0] ?? 0;
+  return HASHING_BOND_MODES.includes(mode) && bond.get(BOND.hashPolicy)?.[0] === BOND_LAYER_3_4;
 }
 
 function readDevice(message: Buffer): Device {
   const attributes = attributesOf(message, LINK_MESSAGE_LENGTH);
   const type = message.readUInt16LE(2);
-  const kind = textOf(attributesOf(attributes.get(LINK.info)).get(INFO_KIND));
+  const info = attributesOf(attributes.get(LINK.info));
+  const kind = textOf(info.get(INFO.kind));
   const xdp = attributesOf(attributes.get(LINK.xdp));
   const xdpMode = xdp.get(XDP.mode)?.[0];
   const [bus, busDevice] = [LINK.bus, LINK.busDevice].map((key) => textOf(attributes.get(key)));
@@ -74,6 +86,7 @@ function readDevice(message: Buffer): Device {
       STACKED_KINDS.includes(kind ?? '') && !attributes.has(LINK.otherNetns)
         ? attributes.get(LINK.parent)?.readUInt32LE()
         : undefined,
+    hashesPorts: kind === 'bond' ? hashesPorts(attributesOf(info.get(INFO.data))) : undefined,
     xdp: xdpMode
       ? { programId: xdp.get(XDP.programId)?.readUInt32LE(), generic: xdpMode === XDP_GENERIC }
       : undefined,
