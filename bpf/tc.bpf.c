@@ -263,6 +263,9 @@ int ioam_egress(frame_t *frame) {
   if (!out) return NEXT;
   long link_length = link_length_of(frame, out);
   if (link_length < 0) return is_stopped_unread(out, link_length) ? TC_ACT_SHOT : NEXT;
+  // A veth would hand the hash to the next router, which might then choose other paths than it did.
+  if (!(out->flags & (INTERFACE_EDGE | INTERFACE_VETH)) && !has_moved_away(frame, config))
+    hash_as_unmarked(frame, link_length);
   __u64 buffer = follows_any() ? buffer_identity(frame) : 0;
   bool may_mark = config->range_count && !(out->flags & INTERFACE_EDGE);
   if (!may_mark && !(out->flags & INTERFACE_FORWARDS) && is_plain(frame, link_length) &&

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "fib.h"
+#include "parse.h"
 
 enum hash_policy { HASH_ADDRESSES, HASH_PORTS, HASH_UNKNOWN = 0xff };
 
@@ -82,5 +83,24 @@ INLINE void forget_given_hash(frame_t *frame, const struct config *config, const
   if (frame->hash && frame->protocol == bpf_htons(ETHERTYPE_IPV6) && trusts_given_hash(frame) &&
       !has_moved_away(frame, config))
     bpf_set_hash_invalid(frame);
+}
+
+// Fair queues, bonds and overlays sort a leaving packet by its hash. For one that has none, the kernel
+// computes it from a flow label and Next Header, which a mark changes. So it is computed now, as if there
+// were no mark.
+INLINE void hash_as_unmarked(frame_t *frame, __u32 link_length) {
+  __u32 given = frame->hash;
+  if (given && bpf_get_hash_recalc(frame) == given) return;
+  __be32 flow_info = 0;
+  __u8 first = 0, second = 0;
+  __u32 field = link_length + offsetof(struct ipv6_header, next_header);
+  // Without a label the kernel reads on to the ports.
+  bool swapped =
+      !is_plain(frame, link_length) && !frame_load(frame, field, &first, 1) && first == HOP_BY_HOP &&
+      !frame_load(frame, link_length, &flow_info, sizeof(flow_info)) && flow_info & bpf_htonl(LABEL_MASK) &&
+      !frame_load(frame, link_length + IPV6_LENGTH, &second, 1) && !frame_store(frame, field, &second, 1);
+  if (swapped) bpf_set_hash_invalid(frame);
+  bpf_get_hash_recalc(frame);
+  if (swapped) frame_store(frame, field, &first, 1);
 }
 #endif
