@@ -133,31 +133,53 @@ function relayedByTunnel(plan: Plan): Exception {
     !lacking(missingErrors(difference).map(relayed), difference.marked.told).length;
 }
 
+/** RPS, and VXLAN on a router without ioamctl, hash the marked packet. Only a cable loses that hash. */
+function getsHashOfMark(plan: Plan, receiver: Member, direction: 'forth' | 'back'): boolean {
+  const [from, to] = direction === 'forth' ? [0, 1] : [1, 0];
+  const inward = linksOf(plan).filter(({ ends, medium }) => ends[to] === receiver && medium !== 'cable');
+  return (
+    (receiver.rps && receiver.name !== (direction === 'forth' ? 'first' : 'last')) ||
+    inward.some(
+      ({ ends, medium }) =>
+        (medium === 'vxlan' && !ends[from].hook) || getsHashOfMark(plan, ends[from], direction),
+    )
+  );
+}
+
 /**
  * A flow that is partly marked may be split between two paths: by its tunnel, which is routed by its own
- * addresses, or by a router without ioamctl that hashes Next Header, as policies 0 and 2 do.
+ * addresses, or by a router without ioamctl that hashes Next Header, as policies 0 and 2 do. Policy 1 takes
+ * the hash that a packet has already.
  */
 function splitFlow(plan: Plan): Exception {
-  const splitters = (['forth', 'back'] as const).flatMap((direction) =>
-    way(plan, direction)
-      .map(({ sender }) => sender)
-      .filter((sender, index, senders) => senders.indexOf(sender) !== index),
-  );
-  const splits = splitters.some(
-    ({ hook, hashPolicy }) => isTunnelled(plan) || (!hook && hashPolicy % 2 === 0),
-  );
+  const splits = (['forth', 'back'] as const).some((direction) => {
+    const senders = way(plan, direction).map(({ sender }) => sender);
+    return senders
+      .filter((sender, index) => senders.indexOf(sender) !== index)
+      .some(
+        (fork) =>
+          isTunnelled(plan) ||
+          (!fork.hook &&
+            (fork.hashPolicy === 1 ? getsHashOfMark(plan, fork, direction) : fork.hashPolicy !== 3)),
+      );
+  });
   return ({ aspect }) => aspect === 'inOrder' && splits;
 }
 
 /**
  * GRO takes segments whose Hop-by-Hop headers differ for different flows. So one that it passes on at once, as
- * with PSH, overtakes those that it holds. Only `xdp-forward` on the node that strips comes before it.
+ * with PSH, overtakes those that it holds. Only `xdp-forward` on the node that strips comes before it, where
+ * the link to the host takes redirects.
  */
 function overtakenInGro(plan: Plan): Exception {
+  const redirectsToHosts = (node: Member) =>
+    linksOf(plan)
+      .filter(({ ends }) => ends.includes(node) && ends.some(({ role }) => role === 'host'))
+      .every(({ medium, gro }) => medium === 'cable' || (medium === 'veth' && gro));
   const aggregates = ({ medium, gro }: Link, receiver: Member, stripper: string) => {
     if (medium !== 'veth') return medium === 'vxlan';
     // XDP turns a veth's GRO on.
-    if (receiver.hook === 'xdp-forward') return receiver.name !== stripper;
+    if (receiver.hook === 'xdp-forward') return receiver.name !== stripper || !redirectsToHosts(receiver);
     return receiver.hook === 'xdp' || gro;
   };
   const meetsGro = linksOf(plan)
