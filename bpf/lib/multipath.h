@@ -91,16 +91,17 @@ INLINE void forget_given_hash(frame_t *frame, const struct config *config, const
 INLINE void hash_as_unmarked(frame_t *frame, __u32 link_length) {
   __u32 given = frame->hash;
   if (given && bpf_get_hash_recalc(frame) == given) return;
-  __be32 flow_info = 0;
-  __u8 first = 0, second = 0;
+  struct {
+    struct ipv6_header ip;
+    __u8 after_header;
+  } start = {};
   __u32 field = link_length + offsetof(struct ipv6_header, next_header);
   // Without a label the kernel reads on to the ports.
-  bool swapped =
-      !is_plain(frame, link_length) && !frame_load(frame, field, &first, 1) && first == HOP_BY_HOP &&
-      !frame_load(frame, link_length, &flow_info, sizeof(flow_info)) && flow_info & bpf_htonl(LABEL_MASK) &&
-      !frame_load(frame, link_length + IPV6_LENGTH, &second, 1) && !frame_store(frame, field, &second, 1);
+  bool swapped = !is_plain(frame, link_length) && !frame_load(frame, link_length, &start, IPV6_LENGTH + 1) &&
+                 start.ip.next_header == HOP_BY_HOP && label_of(&start.ip) &&
+                 !frame_store(frame, field, &start.after_header, 1);
   if (swapped) bpf_set_hash_invalid(frame);
   bpf_get_hash_recalc(frame);
-  if (swapped) frame_store(frame, field, &first, 1);
+  if (swapped) frame_store(frame, field, &start.ip.next_header, 1);
 }
 #endif
