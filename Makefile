@@ -31,7 +31,7 @@ SHORT_PASS := TIME_LIMIT_S=900 test/kernels/boot.sh 6.1 env FUZZ_PACKETS=3000 $(
 HOST_JEST := TEST_TIMEOUT_MS=900000 $(BIN)/jest --runInBand --verbose --testRegex '\.guest\.ts$$' --testPathPatterns
 # These compile on every core, which would starve the lab's tests beside them.
 INSTALL_JEST := $(BIN)/jest --testRegex '\.install\.ts$$'
-PAGE := src/collector/web
+PAGE := src/collector/serve/web
 
 # Installs those of the Debian packages that are missing. Elsewhere, install their equivalents by hand.
 define install
@@ -117,7 +117,7 @@ man: typescript
 page: node_modules/.package-lock.json
 	$(BIN)/tsc -p $(PAGE)
 	$(BIN)/esbuild $(addprefix $(PAGE)/,app.tsx app.css index.html icon.svg) --bundle --minify --format=esm \
-		--loader:.html=copy --loader:.svg=copy --log-level=warning --outdir=dist/collector/web
+		--loader:.html=copy --loader:.svg=copy --log-level=warning --outdir=dist/collector/serve/web
 
 lint: build test-packages
 	$(BIN)/biome ci --error-on-warnings .

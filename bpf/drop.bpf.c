@@ -1,72 +1,34 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// Reports the marked packets that this node's kernel drops, with the kernel's reason.
+// Reports what this node's kernel drops of the packets that are marked, were marked, or would have been.
 
 // Unlike the hooks, a tracepoint can be interrupted by packets on the same CPU.
 #define INTERRUPTIBLE
 
-#include "lib/kernel.h"
-#include "lib/packet.h"
+#include "lib/frame_dropped.h"
 
 #include <bpf/bpf_tracing.h>
 
-// The linear part of a buffer that is about to be freed, from its IPv6 header on.
-typedef struct dropped_frame {
-  __u64 start;
-  __u32 linear;
-  __u32 length;
-  __u32 segment_size;
-  __u32 segments;
-} frame_t;
-
-INLINE __u32 frame_length(frame_t *frame) {
-  return frame->length;
-}
-INLINE bool frame_holds(frame_t *frame, __u32 length) {
-  return length <= frame->length;
-}
-INLINE const void *frame_peek(frame_t *frame, __u64 offset, __u32 length) {
-  return NULL;
-}
-INLINE __u32 frame_segment_size(frame_t *frame) {
-  return frame->segment_size;
-}
-INLINE __u32 frame_segments(frame_t *frame) {
-  return frame->segments;
-}
-INLINE bool frame_is_encapsulated(frame_t *frame) {
-  return false;
-}
-
-INLINE long frame_load(frame_t *frame, __u32 offset, void *to, __u32 length) {
-  return bpf_probe_read_kernel(to, length,
-                               offset + length <= frame->linear ? (void *)frame->start + offset : NULL);
-}
-
 #include "lib/event.h"
+#include "lib/flow.h"
 #include "lib/follow.h"
-#include "lib/parse.h"
+#include "lib/reason.h"
+#include "lib/route_tree.h"
 #include "lib/segments.h"
+#include "lib/select.h"
+#include "lib/tcp.h"
 #include "lib/token.h"
 
-enum { FOR_THIS_HOST = 0, FOR_MULTICAST = 2 };
+enum { FOR_THIS_HOST = 0, FOR_MULTICAST = 2, LOOPBACK = 1, NOT_COUNTED = 1 };
 
-// The values are placeholders: each kernel numbers its reasons anew.
-enum skb_drop_reason {
-  SKB_CONSUMED,
-  SKB_DROP_REASON_PACKET_SOCK_ERROR,
-  SKB_DROP_REASON_TC_INGRESS,
-  SKB_DROP_REASON_NETFILTER_DROP,
-};
+// Null if the packet has not been routed, or no longer keeps its route.
+INLINE struct net_device *routed_device(struct sk_buff *skb) {
+  struct dst_entry *route = (void *)(skb->_skb_refdst & ~NOT_COUNTED);
+  return has_field(dst_entry, dev) && route ? BPF_CORE_READ(route, dev) : NULL;
+}
 
-#define is_reason(reason, name)                              \
-  (bpf_core_enum_value_exists(enum skb_drop_reason, name) && \
-   (reason) == bpf_core_enum_value(enum skb_drop_reason, name))
-
-// The tracepoint fires for all network namespaces. A packet socket frees its copies here too.
-INLINE bool is_real_drop(const struct config *config, struct sk_buff *skb, __u32 reason) {
-  return skb->protocol == bpf_htons(ETHERTYPE_IPV6) &&
-         skb->dev->nd_net.net->net_cookie == config->net_cookie && !is_reason(reason, SKB_CONSUMED) &&
-         !is_reason(reason, SKB_DROP_REASON_PACKET_SOCK_ERROR);
+// 0 if there is no device. A socket uses the field for other things.
+INLINE __u64 cookie_of(struct net_device *device) {
+  return BPF_CORE_READ(device, nd_net.net, net_cookie);
 }
 
 INLINE bool is_for_us(struct sk_buff *skb) {
@@ -74,79 +36,140 @@ INLINE bool is_for_us(struct sk_buff *skb) {
   return type == FOR_THIS_HOST || type == FOR_MULTICAST;
 }
 
-INLINE bool is_routed(struct sk_buff *skb) {
-  return skb->_skb_refdst != 0;
-}
-
-INLINE void report_drop(frame_t *frame, struct packet *packet, __u32 reason) {
-  packet->time = bpf_ktime_get_tai_ns();
-  packet->transit_delay = UNAVAILABLE;
-  packet->reason = reason;
-  if (!is_probe(&packet->dex)) report_long(frame, packet, &packet->dex, KIND_DROP, 0);
-}
-
-INLINE void report_followed(frame_t *frame, struct packet *packet, __u64 buffer, __u32 reason) {
-  __u64 identity = packet_identity(packet, buffer);
-  int held = hold_followed(packet, identity);
-  const struct followed *record = held == NOT_FOLLOWED ? NULL : entry(&followed, place_of(held));
-  if (!record) return;
-  // What a socket refuses or has no need of was delivered all the same.
-  if (state_of(held) == DUE_IF_NOT_DELIVERED && !is_reason(reason, SKB_DROP_REASON_NETFILTER_DROP))
-    return release(place_of(held), identity | DUE_IF_NOT_DELIVERED);
-  recall_followed(packet, record);
-  release(place_of(held), 0);
-  if (state_of(held) != REPORTED && !(packet->flags & FROM_TUNNEL)) packet->role = ROLE_TRANSIT;
-  report_drop(frame, packet, reason);
-}
-
-INLINE void report_marked(frame_t *frame, const struct config *config, struct packet *packet,
-                          struct sk_buff *skb, __u32 reason) {
-  // It counts if it came from the core or has passed our egress hook. IOAM from outside causes no event.
+// Whether the packet has passed our egress hook in the core. If so, `role` is the one that it had there.
+INLINE bool has_left(const struct config *config, struct sk_buff *skb, __u8 *role) {
   __u32 token[2] = {};
   bpf_probe_read_kernel(token, sizeof(token),
                         (void *)skb + kernel_offset(struct sk_buff, cb) + TOKEN_OFFSET_IN_CB);
-  bool left = is_token(config, token[0], token[1]);
+  *role = token[1] & TOKEN_ROLE_MASK;
+  return is_token(config, token[0], token[1]);
+}
+
+INLINE void note_way_out(struct packet *packet, struct sk_buff *skb) {
+  struct net_device *device = BPF_CORE_READ(skb, dev);
+  packet->egress = BPF_CORE_READ(device, ifindex);
+  packet->reason = reason_on_way_out(packet->reason, device);
+}
+
+INLINE void report_drop(frame_t *frame, struct packet *packet) {
+  packet->time = bpf_ktime_get_tai_ns();
+  packet->transit_delay = UNAVAILABLE;
+  if (!is_probe(&packet->dex)) report_long(frame, packet, &packet->dex, KIND_DROP, 0);
+}
+
+// The last segments of a connection often find their socket gone. Only its first can find a port closed.
+INLINE bool was_needed(frame_t *frame, const struct packet *packet) {
+  struct tcp_header header;
+  if (packet->flow.protocol != TCP || !is_dropped_for(packet->reason, NO_SOCKET))
+    return is_refusal(packet->reason);
+  return frame_copy(frame, packet->transport_offset, &header) && header.flags & TCP_SYN;
+}
+
+// False if the packet is not followed. Without a device, it may be another network namespace's by now.
+APART bool report_followed(frame_t *frame, struct packet *packet, struct sk_buff *skb, bool has_device) {
+  __u64 identity = packet_identity(packet, buffer_identity(skb));
+  int held = hold_followed(packet, identity);
+  const struct followed *record = held == NOT_FOLLOWED ? NULL : entry(&followed, place_of(held));
+  if (!record) return false;
+  __u32 reason = packet->reason;
+  bool is_local = state_of(held) == DUE_IF_NOT_DELIVERED || record->flags & DELIVERED;
+  if (is_local ? !was_needed(frame, packet) : !has_device) {
+    release(place_of(held), identity | state_of(held));
+    return true;
+  }
+  recall_followed(packet, record);
+  release(place_of(held), 0);
+  if (state_of(held) == DUE_IF_NOT_DELIVERED && !is_dropped_for(reason, NETFILTER_DROP)) {
+    report_dex(frame, packet);
+  } else if (state_of(held) != REPORTED && !(packet->flags & FROM_TUNNEL)) {
+    packet->role = ROLE_TRANSIT;
+  }
+  packet->reason = reason;
+  if (packet->egress || is_for_want_of_neighbour(reason)) note_way_out(packet, skb);
+  report_drop(frame, packet);
+  return true;
+}
+
+INLINE void report_marked(frame_t *frame, const struct config *config, struct packet *packet,
+                          struct sk_buff *skb) {
+  // It counts if it came from the core or has passed our egress hook. IOAM from outside causes no event.
+  bool left = has_left(config, skb, &packet->role);
   const struct interface *in = find_interface(config, skb->skb_iif);
   if (!is_for_us(skb) || (!left && (!in || in->flags & INTERFACE_EDGE))) return;
   // Our own ingress program has reported the tunnelled packet that it drops.
-  if (is_reason(reason, SKB_DROP_REASON_TC_INGRESS) && packet->flags & TUNNELLED &&
+  if (is_dropped_for(packet->reason, TC_INGRESS) && packet->flags & TUNNELLED &&
       ecn_of(&packet->ip) == CONGESTED)
     return;
 
   measure_segments(frame, packet);
-  packet->role = left ? token[1] & TOKEN_ROLE_MASK : ROLE_TRANSIT;
+  if (!left) packet->role = ROLE_TRANSIT;
   packet->ingress = skb->skb_iif;
-  packet->egress = left ? skb->dev->ifindex : 0;
+  if (left || is_for_want_of_neighbour(packet->reason)) note_way_out(packet, skb);
   // The kernel lowers the hop limit after its own checks and before the firewall's forward chain.
-  bool lowered = left || (is_reason(reason, SKB_DROP_REASON_NETFILTER_DROP) && is_routed(skb));
+  bool lowered = packet->egress || (is_dropped_for(packet->reason, NETFILTER_DROP) && skb->_skb_refdst);
   packet->hop_limit = lowered || !packet->ip.hop_limit ? packet->ip.hop_limit : packet->ip.hop_limit - 1;
-  report_drop(frame, packet, reason);
+  report_drop(frame, packet);
+}
+
+// Whether an unmarked packet was on its way into the core. If it is known by which interface, that is set.
+INLINE bool was_bound_for_core(const struct config *config, struct packet *packet, struct sk_buff *skb) {
+  struct net_device *device = BPF_CORE_READ(skb, dev), *routed = routed_device(skb);
+  __u32 egress = BPF_CORE_READ(routed ?: device, ifindex);
+  if (egress != LOOPBACK && (routed || egress != packet->ingress)) {
+    const struct interface *out = find_interface(config, egress);
+    packet->egress = egress;
+    return out && !(out->flags & INTERFACE_EDGE);
+  }
+  // It has no route yet, or one that leads nowhere.
+  const struct interface *in = find_interface(config, packet->ingress);
+  if (packet->ingress && (in ? config->has_edge && !(in->flags & INTERFACE_EDGE) : !routed)) return false;
+  return !is_local_in(local_table(BPF_CORE_READ(routed ?: device, nd_net.net)), &packet->ip.dst);
+}
+
+// It takes no sequence number, since it never had the option. A packet that has passed the egress hook
+// unmarked was not in the sample, and one that expires here was not meant to go further.
+APART void report_unmarked(frame_t *frame, const struct config *config, struct packet *packet,
+                           struct sk_buff *skb) {
+  packet->ingress = skb->skb_iif;
+  if (!is_for_us(skb) || has_left(config, skb, &packet->role) || packet->ip.hop_limit <= 1 ||
+      is_control(packet) || is_export(frame, config, packet) || !was_bound_for_core(config, packet, skb))
+    return;
+  struct route *route = entry(&routes, find_route(config, packet));
+  if (!route || !is_in_share(route, packet, &route->drops_seen)) return;
+
+  measure_segments(frame, packet);
+  take_route(packet, route);
+  const struct flow *flow = route->ext_flags & EXT_FLOW_ID ? find_flow(packet, route) : NULL;
+  packet->dex.trace_type &= ~((flow ? EXT_SEQUENCE : EXT_SEQUENCE | EXT_FLOW_ID) << 24);
+  packet->dex.flow_id = flow ? flow->id : 0;
+  packet->hop_limit = packet->ip.hop_limit;
+  if (is_for_want_of_neighbour(packet->reason)) note_way_out(packet, skb);
+  report_drop(frame, packet);
+}
+
+// The tracepoint fires for every drop in every network namespace, so most must cost little.
+APART bool may_matter(frame_t *frame, const struct config *config, struct sk_buff *skb) {
+  struct ipv6_header ip;
+  if (frame_load(frame, 0, &ip, sizeof(ip))) return false;
+  return ip.next_header == HOP_BY_HOP || has_route(config, &ip.dst) ||
+         (follows_any() && (ip.next_header == FRAGMENT || has_record(buffer_identity(skb))));
 }
 
 SEC("tp_btf/kfree_skb")
 int BPF_PROG(ioam_drop, struct sk_buff *skb, void *location, __u32 reason) {
   const struct config *config = active_config();
-  if (!config || !is_real_drop(config, skb, reason)) return 0;
-  __u8 next_header = TCP;
-  __u64 start = (__u64)BPF_CORE_READ(skb, head) + skb->network_header, buffer = buffer_identity(skb);
-  bpf_probe_read_kernel(&next_header, 1, (void *)start + 6);
-  if (next_header != HOP_BY_HOP && !(follows_any() && (next_header == FRAGMENT || has_record(buffer))))
-    return 0;
+  if (!config || skb->protocol != bpf_htons(ETHERTYPE_IPV6) || is_no_drop(reason)) return 0;
+  __u64 cookie = cookie_of(BPF_CORE_READ(skb, dev)) ?: cookie_of(routed_device(skb));
+  if (cookie && cookie != config->net_cookie) return 0;
 
-  struct skb_shared_info *info = shared_info(skb);
-  frame_t frame = {
-      .start = start,
-      .linear = skb->tail - skb->network_header,
-      .length = skb->tail - skb->network_header + skb->data_len,
-      .segment_size = BPF_CORE_READ(info, gso_size),
-      .segments = BPF_CORE_READ(info, gso_segs),
-  };
+  frame_t frame = frame_of(skb);
   struct packet packet = {};
-  if (!parse_any(&frame, &packet) || packet.flags & MALFORMED) return 0;
+  if (!may_matter(&frame, config, skb) || !parse_any(&frame, &packet) || packet.flags & MALFORMED) return 0;
+  packet.reason = reason_by_place(reason, (__u64)location);
   if (packet.flags & HAS_DEX) {
-    report_marked(&frame, config, &packet, skb, reason);
-  } else if (may_be_followed(config, skb->skb_iif)) {
-    report_followed(&frame, &packet, buffer, reason);
+    if (cookie) report_marked(&frame, config, &packet, skb);
+  } else if (!may_be_followed(config, skb->skb_iif) || !report_followed(&frame, &packet, skb, cookie)) {
+    if (cookie && config->range_count) report_unmarked(&frame, config, &packet, skb);
   }
   return 0;
 }

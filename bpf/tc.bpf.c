@@ -22,7 +22,7 @@
 // Lets the interface's other programs and filters run, under tcx and clsact alike.
 #define NEXT TC_ACT_UNSPEC
 
-enum { LOOPBACK = 1, BEFORE_ROUTING = 0 };
+enum { LOOPBACK = 1 };
 enum reroute { SAME_NEIGHBOUR, TO_NEIGHBOUR, BY_ROUTE };
 enum { SKB_GSO_FRAGLIST = 1 << 18 };
 
@@ -106,9 +106,7 @@ INLINE void leave_token(frame_t *frame, const struct config *config, enum event_
 
 // Whether a packet that is addressed to this node may yet leave it, once its address is translated.
 INLINE bool may_pass_on(frame_t *frame, const struct config *config) {
-  if (!config->has_edge || !has_feature(FEATURE_NETFILTER_HOOKS)) return config->has_edge;
-  struct net *net = frame_net(frame);
-  return may_have_netfilter() && kernel_read(net, nf.hooks_ipv6[BEFORE_ROUTING]);
+  return config->has_edge && may_filter_before_routing(frame);
 }
 
 INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct work *work) {
@@ -117,6 +115,7 @@ INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct
   packet->role = ROLE_DECAP;
   if (local && !may_pass_on(frame, config)) {
     report_dex(frame, packet);
+    follow_to_socket(frame, work);
   } else if (local || !remarks_to_be_measured(frame, work)) {
     follow(frame, work, local ? DUE_IF_NOT_DELIVERED : DUE, 0);
   }
@@ -151,7 +150,7 @@ INLINE int receive_with_ioam(frame_t *frame, const struct config *config, struct
       hide_mark(frame, work, DUE_IF_NOT_DELIVERED))
     return NEXT;
   report_journey_end(frame, packet);
-  if (is_ours) strip(frame, packet, STRIP_DEX);
+  if (is_ours && strip(frame, packet, STRIP_DEX)) follow_to_socket(frame, work);
   return NEXT;
 }
 

@@ -2,6 +2,7 @@
 version: 1
 
 node:
+  name: leaf2
   id: 2
   idWide: 0x00c0ffee000002
 

@@ -3,6 +3,8 @@ export { readConfigFile, startAgent } from './agent/start';
 export type { Collector, CollectorOptions, FlowQuery, JourneyQuery } from './collector/options';
 export { startCollector } from './collector/start';
 export type {
+  Cause,
+  ClockEstimate,
   CollectedFlow,
   CollectorStatus,
   Delays,
@@ -15,9 +17,12 @@ export type {
   FlowStep,
   JourneyPage,
   JourneyStop,
+  LinkPorts,
   Outcome,
   PacketJourney,
   Percentiles,
+  PortName,
+  QueueDepth,
   Topology,
   TopologyLink,
   TopologyNode,

@@ -17,6 +17,9 @@
 // scalar, and take every pointer argument as possibly null.
 #define SUBPROGRAM __attribute__((noinline))
 
+// A function with a stack frame of its own, which may take the kernel's pointers.
+#define APART static __attribute__((noinline))
+
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 #define read_once(value) (*(volatile typeof(value) *)&(value))

@@ -78,12 +78,18 @@ INLINE void fill_event(struct event *event, const struct config *config, const s
   event->src_port = packet->flow.src_port;
   event->dst_port = packet->flow.dst_port;
   event->length = packet->length;
-  event->node_id = config->node_id | (flags | (packet->flags & HAS_PORTS ? EVENT_HAS_PORTS : 0)) << 24;
+  flags |= EVENT_HAS_TRAILER | (packet->flags & HAS_PORTS ? EVENT_HAS_PORTS : 0);
+  event->node_id = config->node_id | flags << 24;
   event->ingress_id = short_id(config, packet->ingress);
   event->egress_id = short_id(config, packet->egress);
 }
 
+INLINE struct event_trailer trailer_of(const struct packet *packet) {
+  return (struct event_trailer){packet->ingress, packet->egress, packet->share};
+}
+
 enum { MAX_TRACE_LENGTH = 256, SMALL_SNAPSHOT = 128 };
+enum { BARE_LONG_EVENT = sizeof(struct long_event) + sizeof(struct event_trailer) };
 
 INLINE void fill_queue_depth(frame_t *frame, const struct packet *packet, struct long_event *event) {
   event->queue_depth = UNAVAILABLE;
@@ -105,6 +111,8 @@ INLINE void fill_tail(frame_t *frame, const struct packet *packet, struct long_e
   trace_length = bounded(trace_length, MAX_TRACE_LENGTH);
   if (frame && trace_length)
     frame_load(frame, packet->trace_offset + 4, event->tail + snapshot_length, trace_length);
+  struct event_trailer trailer = trailer_of(packet);
+  bpf_probe_read_kernel(event->tail + snapshot_length + trace_length, sizeof(trailer), &trailer);
 }
 
 // Any event but a `dex` with short fields alone. `trace_length` is that of the option which a `trace` copies.
@@ -119,7 +127,7 @@ INLINE int emit_long(frame_t *frame, const struct packet *packet, const struct d
   __u32 snapshot_length = dex->trace_type & TRACE_SNAPSHOT ? namespace->snapshot_length : 0;
   __u32 snapshot_room = snapshot_length <= SMALL_SNAPSHOT ? SMALL_SNAPSHOT : MAX_SCHEMA_BYTES;
   bool has_tail = snapshot_length || trace_length;
-  __u32 size = sizeof(struct long_event) + (has_tail ? snapshot_room + MAX_TRACE_LENGTH : 0);
+  __u32 size = BARE_LONG_EVENT + (has_tail ? snapshot_room + MAX_TRACE_LENGTH : 0);
   struct long_event *event = reserve(config, packet, size);
   if (!event) return 0;
 
@@ -136,9 +144,11 @@ INLINE int emit_long(frame_t *frame, const struct packet *packet, const struct d
   event->trace_length = trace_length;
   fill_queue_depth(frame, packet, event);
   opaque(size);
-  if (size == sizeof(struct long_event) + SMALL_SNAPSHOT + MAX_TRACE_LENGTH) {
+  if (size == BARE_LONG_EVENT) {
+    *(struct event_trailer *)event->tail = trailer_of(packet);
+  } else if (size == BARE_LONG_EVENT + SMALL_SNAPSHOT + MAX_TRACE_LENGTH) {
     fill_tail(frame, packet, event, namespace->snapshot_index, SMALL_SNAPSHOT);
-  } else if (size == sizeof(struct long_event) + MAX_SCHEMA_BYTES + MAX_TRACE_LENGTH) {
+  } else if (size == BARE_LONG_EVENT + MAX_SCHEMA_BYTES + MAX_TRACE_LENGTH) {
     fill_tail(frame, packet, event, namespace->snapshot_index, MAX_SCHEMA_BYTES);
   }
   submit(event);
@@ -162,9 +172,10 @@ INLINE int emit_dex(frame_t *frame, const struct packet *packet) {
   if (packet->dex.trace_type & 0xffffff & ~TRACE_SHORT_FIELDS)
     return frame ? report_long(frame, packet, &packet->dex, KIND_DEX, 0)
                  : emit_long(NULL, packet, &packet->dex, KIND_DEX, 0);
-  struct event *event = reserve(config, packet, sizeof(*event));
+  struct event *event = reserve(config, packet, sizeof(*event) + sizeof(struct event_trailer));
   if (!event) return 0;
   fill_event(event, config, packet, &packet->dex, KIND_DEX, namespace->timestamp_format);
+  *(struct event_trailer *)(event + 1) = trailer_of(packet);
   submit(event);
   return 0;
 }

@@ -23,6 +23,14 @@ INLINE struct flow *find_flow(const struct packet *packet, const struct route *r
   return bpf_map_lookup_elem(&flows, &key);
 }
 
+// What the route's events say of a packet, but for its numbers.
+INLINE void take_route(struct packet *packet, const struct route *route) {
+  packet->dex = (struct dex){.trace_type = route->trace_type | (__u32)route->ext_flags << 24,
+                             .namespace_id = route->namespace_id};
+  packet->share = (struct share){route->sample_k, route->sample_n | (__u32)route->sampling << 24};
+  packet->role = ROLE_ENCAP;
+}
+
 INLINE void number_packet(struct packet *packet, struct flow *flow, __u8 ext_flags) {
   __u32 sequence = __sync_fetch_and_add(&flow->packets, 1);
   flow->last_seen = packet->time;

@@ -120,6 +120,7 @@ INLINE void recall_followed(struct packet *packet, const struct followed *record
   packet->ingress = record->ingress;
   packet->egress = record->egress;
   packet->reason = 0;
+  packet->share = (struct share){};
   packet->segments = record->segments;
   packet->hop_limit = record->hop_limit;
   packet->role = ROLE_DECAP;

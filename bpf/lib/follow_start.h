@@ -157,6 +157,7 @@ SUBPROGRAM int follow(frame_t *frame, struct work *work, __u32 state, __u32 head
   int held = take_place(identity);
   struct followed *record = held == NOT_FOLLOWED ? NULL : entry(&followed, place_of(held));
   if (!record) {
+    if (state == REPORTED) return 0;
     count(PACKETS_NOT_FOLLOWED);
     count_stripped(packet->flags);
     packet->role = ROLE_DECAP;
@@ -167,7 +168,7 @@ SUBPROGRAM int follow(frame_t *frame, struct work *work, __u32 state, __u32 head
   record->dex = packet->dex;
   record->header = work->headers.header;
   record->time = packet->time;
-  record->flags = packet->flags & (HAS_PORTS | FRAGMENTED | FROM_TUNNEL);
+  record->flags = packet->flags & (HAS_PORTS | FRAGMENTED | FROM_TUNNEL | DELIVERED);
   record->length = packet->length;
   record->ingress = packet->ingress;
   record->egress = 0;
@@ -179,4 +180,10 @@ SUBPROGRAM int follow(frame_t *frame, struct work *work, __u32 state, __u32 head
   record->header_length = header_length;
   release(place_of(held), identity | state);
   return 0;
+}
+
+// For a packet whose journey was reported to end here. The firewall or its socket may drop it yet.
+INLINE void follow_to_socket(frame_t *frame, struct work *work) {
+  work->packet.flags |= DELIVERED;
+  if (!(work->packet.flags & FRAGMENTED)) follow(frame, work, REPORTED, 0);
 }

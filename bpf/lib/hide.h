@@ -38,12 +38,22 @@ INLINE bool is_in_the_way(frame_t *frame, const struct config *config, struct wo
   return (is_large || is_route_mtu_unknown(&work->packet)) && seems_too_big(frame, work, is_large);
 }
 
+// Address translation and connection tracking both work there.
+INLINE bool may_filter_before_routing(frame_t *frame) {
+  enum { BEFORE_ROUTING = 0 };
+  if (!has_feature(FEATURE_NETFILTER_HOOKS)) return true;
+  struct net *net = frame_net(frame);
+  return may_have_netfilter() && kernel_read(net, nf.hooks_ipv6[BEFORE_ROUTING]);
+}
+
 // False if the mark stays on.
 SUBPROGRAM int hide_mark(frame_t *frame, struct work *work, __u32 state) {
   const struct config *config = active_config();
   if (!work || !config) return false;
   struct packet *packet = &work->packet;
-  bool matters = config->has_edge || would_split_flow(frame, &packet->ip.dst);
+  // Connection tracking joins fragments, and would send them all on with the mark of the first.
+  bool matters = config->has_edge || would_split_flow(frame, &packet->ip.dst) ||
+                 (packet->flags & FRAGMENTED && may_filter_before_routing(frame));
   if (!matters && packet->longest <= IPV6_MIN_MTU) return false;
   struct dex_header *header = &work->headers.header;
   __u32 length = copy_own_header(frame, packet, header);

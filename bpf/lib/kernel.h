@@ -160,6 +160,7 @@ struct list_head {
 struct net_device {
   int ifindex;
   unsigned int mtu;
+  unsigned long state;
   __u64 features;
   __u32 xdp_features;                  // since Linux 6.3
   struct bpf_xdp_entity xdp_state[3];  // generic, native, offloaded
@@ -185,6 +186,7 @@ struct skb_shared_info {
 };
 
 struct dst_entry {
+  struct net_device *dev;
   unsigned long _metrics;
 };
 

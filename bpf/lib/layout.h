@@ -209,7 +209,8 @@ struct route {
   struct address tunnel_src;
   struct address tunnel_dst;
   __u64 packets_seen;
-  __u64 unused_tail[2];
+  __u64 drops_seen;  // of packets that it would have marked
+  __u64 unused_tail;
 };
 
 // Ports are in host order. A route with a fixed flow ID has one flow: the ID stands in `src.low`.
@@ -322,10 +323,16 @@ enum event_kind { KIND_DEX, KIND_DROP, KIND_TRACE };
 enum event_role { ROLE_ENCAP, ROLE_TRANSIT, ROLE_DECAP };
 
 // The low two bits are the namespace's timestamp format.
-enum event_flag { EVENT_HAS_PORTS = 0x04, EVENT_LONG = 0x08 };
+enum event_flag { EVENT_HAS_PORTS = 0x04, EVENT_LONG = 0x08, EVENT_HAS_TRAILER = 0x10 };
 
-// Beside the kernel's own drop reasons.
-enum own_reason { REASON_TUNNEL_ECN = 0x7fff0001 };
+// Beside the kernel's own drop reasons, or in the place of one that misleads.
+enum own_reason {
+  REASON_TUNNEL_ECN = 0x7fff0001,
+  REASON_LINK_DOWN,
+  REASON_LINK_REFUSED,
+  REASON_BLACKHOLE_ROUTE,
+  REASON_NEIGH_FAILED,
+};
 
 struct event {
   __u64 time;  // CLOCK_TAI
@@ -347,6 +354,19 @@ struct event {
   __u32 node_id;  // with the event flags in the top byte
   __u16 ingress_id;
   __u16 egress_id;
+};
+
+// The share that a route marks. All zeros where the packet was marked by another node.
+struct share {
+  __u32 sample_k;
+  __u32 sample_n;  // with the `enum sampling` in the top byte
+};
+
+// Follows the last byte that a record uses. The first release neither writes nor reads it.
+struct event_trailer {
+  __u32 ingress;  // an ifindex, or 0
+  __u32 egress;
+  struct share share;
 };
 
 struct long_event {

@@ -161,8 +161,7 @@ SUBPROGRAM int add_mark(frame_t *frame, struct work *work, const struct route *r
   if (route->ext_flags && !flow) return skip(SKIPPED_FLOW_TABLE);
   if (frame_resize(frame, packet, added, how)) return skip(SKIPPED_RESIZE_FAILED);
 
-  packet->dex = (struct dex){.trace_type = route->trace_type | (__u32)route->ext_flags << 24,
-                             .namespace_id = route->namespace_id};
+  take_route(packet, route);
   if (flow) number_packet(packet, flow, route->ext_flags);
   build_option(&headers->header.option, route->option_type, &packet->dex);
   if (tunnel || !packet->hop_by_hop_length) {
@@ -175,7 +174,6 @@ SUBPROGRAM int add_mark(frame_t *frame, struct work *work, const struct route *r
   work->hop = *way;
   packet->egress = way->ifindex;
   packet->hop_limit = headers->ip.hop_limit;
-  packet->role = ROLE_ENCAP;
   count(PACKETS_MARKED);
   return MARKED;
 }

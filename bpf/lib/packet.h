@@ -116,6 +116,7 @@ enum packet_flag {
   HIDES_HEADERS = 1 << 16,
   UNREPORTED = 1 << 17,   // XDP has unwrapped it, and the event is still due
   FROM_TUNNEL = 1 << 18,  // unwrapped here
+  DELIVERED = 1 << 19,    // to this node itself
 };
 
 struct dex {
@@ -155,6 +156,7 @@ struct packet {
   __u8 hop_limit;
   __u8 role;
   __u32 longest;  // segment, of a packet that arrives with IOAM
+  struct share share;
 };
 
 // Where a packet goes from here.

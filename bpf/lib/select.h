@@ -107,13 +107,17 @@ INLINE bool takes_whole_flows(const struct route *route) {
   return route->sample_k == route->sample_n || route->sampling == SAMPLE_FLOWS;
 }
 
-INLINE bool is_sampled(struct route *route, const struct packet *packet) {
+// `seen` is one count for all CPUs, so that K of N is exact however the packets are spread.
+INLINE bool is_in_share(const struct route *route, const struct packet *packet, __u64 *seen) {
   if (route->sample_k == route->sample_n) return true;
-  // One count for all CPUs, so that K of N is exact however the packets are spread.
   if (route->sampling == SAMPLE_FIRST)
-    return __sync_fetch_and_add(&route->packets_seen, 1) % route->sample_n < route->sample_k;
+    return __sync_fetch_and_add(seen, 1) % route->sample_n < route->sample_k;
   __u64 draw = route->sampling == SAMPLE_FLOWS ? flow_hash(&packet->flow, 0) >> 32 : bpf_get_prandom_u32();
   return draw * route->sample_n >> 32 < route->sample_k;
+}
+
+INLINE bool is_sampled(struct route *route, const struct packet *packet) {
+  return is_in_share(route, packet, &route->packets_seen);
 }
 
 // Whether a packet is of a kind that is never marked. If so, it is counted.

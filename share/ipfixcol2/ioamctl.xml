@@ -31,4 +31,6 @@
   <element><id>27</id><name>ioamSuspensionCause</name><dataType>unsigned8</dataType><dataSemantics>identifier</dataSemantics></element>
   <element><id>28</id><name>ioamSuspensionReporter</name><dataType>ipv6Address</dataType><dataSemantics>default</dataSemantics></element>
   <element><id>29</id><name>ioamSuspensionCount</name><dataType>unsigned32</dataType><dataSemantics>quantity</dataSemantics></element>
+  <element><id>30</id><name>ioamInterfaceState</name><dataType>unsigned8</dataType><dataSemantics>flags</dataSemantics></element>
+  <element><id>31</id><name>ioamSampling</name><dataType>unsigned8</dataType><dataSemantics>identifier</dataSemantics></element>
 </ipfix-elements>

@@ -5,11 +5,12 @@ import type { DestinationStatus } from '../ipfix/export/target';
 import type { Change } from '../node/config/types';
 import type { EventReader } from '../node/events/reader';
 import { IoamNode } from '../node/node';
-import type { Status } from '../node/status';
+import type { Status, Survey } from '../node/status';
 import type { EventBatch } from '../protocol/batch';
 import { IoamError } from '../protocol/error';
 import { optionsOf } from '../protocol/fields';
 import { Exemptions } from './exemptions';
+import { identityOf } from './identity';
 import type { MetricsServer } from './metrics-server';
 import { observationDomainOf } from './observation-domain';
 import type { Agent, AgentOptions, AgentStatus } from './options';
@@ -125,7 +126,7 @@ export class RunningAgent implements Agent {
       this.reader ??= await this.node.openReader({ consume: true });
       const { changes, warnings } = await plan.applyTo(this.node);
       this.plan = plan;
-      await this.report(await this.node.briefStatus(), { reconfigure: true });
+      await this.report(await this.node.survey(), { reconfigure: true });
       this.server = server;
       for (const warning of warnings) this.say('warning', warning);
       if (this.exporter.destinations.length === 0)
@@ -158,11 +159,19 @@ export class RunningAgent implements Agent {
     });
   }
 
-  /** Tells the collectors the node's counts and suspensions, and follows a change of its ID. */
-  private async report({ id, idWide }: Status, { reconfigure = false } = {}): Promise<void> {
+  /** Tells the collectors the node's counts, suspensions and names, and follows a change of its ID. */
+  private async report(found: Survey, { reconfigure = false } = {}): Promise<void> {
+    const { id, idWide } = found.status;
     const suspensions = await this.suspensions.update();
     const { emitted, lost, rateLimited } = (await this.node.stats()).events;
-    this.exporter.report({ nodeId: id, emitted, lost, rateLimited, suspensions });
+    this.exporter.report({
+      nodeId: id,
+      emitted,
+      lost,
+      rateLimited,
+      suspensions,
+      identity: identityOf(found),
+    });
     const domain = observationDomainOf(this.plan.settings, { id, idWide, netns: this.node.netns.cookie });
     if (reconfigure || domain !== this.observationDomain) this.exporter.configure(this.plan.settings, domain);
     this.observationDomain = domain;
@@ -173,16 +182,16 @@ export class RunningAgent implements Agent {
     const detached = ({ interfaces }: Status): string[] =>
       interfaces.filter(({ state }) => state === 'detached').map(({ name }) => name);
     // Twice, since one look may fall in the middle of another command's change.
-    const names = detached(status).length ? detached(await this.node.briefStatus()) : [];
+    const names = detached(status).length ? detached((await this.node.survey()).status) : [];
     if (names.length === 0) return;
     await this.node.refresh();
     this.say('info', `attached ${names.join(', ')} again`);
   }
 
   private async lookAfterNode(): Promise<void> {
-    const status = await this.node.briefStatus();
-    await Promise.all([this.report(status), this.reattach(status), this.exemptions.sync()]);
-    await this.precedence.keep(status);
+    const found = await this.node.survey();
+    await Promise.all([this.report(found), this.reattach(found.status), this.exemptions.sync()]);
+    await this.precedence.keep(found.status);
   }
 
   private async run(): Promise<void> {

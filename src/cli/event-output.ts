@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { socketText } from '../collector/report/wording';
+import { socketText } from '../collector/diagnose/wording';
 import type { DecodedEvent } from '../decode/event';
 import type { NodeData, PacketSummary } from '../protocol/event';
 import type { EventFilter } from '../protocol/filter';

@@ -1,7 +1,9 @@
 import { Joiner } from './join/joiner';
+import { findKeys, packetsOf, withKeys } from './join/keys';
 import type { JoinLimits } from './join/state';
-import { type Answers, answer, type Question } from './report/questions';
-import type { Reports } from './rows';
+import { KeylessEvents } from './receive/keyless';
+import type { Reports } from './receive/rows';
+import { type Answers, answer, type Question } from './serve/questions';
 import type { CollectorStatus } from './types';
 
 const TICK_MS = 100;
@@ -35,25 +37,41 @@ export interface Backend {
 
 /** Joins everything in this process. Its clock is that of the files being read until it goes live. */
 export class LocalBackend implements Backend {
-  readonly joiner: Joiner;
+  joiner: Joiner;
+  private readonly keyless: KeylessEvents;
   private timer?: NodeJS.Timeout;
 
   constructor(limits: JoinLimits) {
     this.joiner = new Joiner(limits);
+    this.keyless = new KeylessEvents(
+      limits.settleMs,
+      (rows, found) => found(withKeys(rows, [findKeys(this.joiner.state, packetsOf(rows))])),
+      (reports) => this.joiner.add(reports),
+    );
+  }
+
+  advance(now: number): void {
+    this.keyless.advance(now);
+    this.joiner.advance(now);
+  }
+
+  /** Settles all that the files hold. The clock stays where they end, so their age changes nothing. */
+  endFiles(): void {
+    this.keyless.advance(Number.POSITIVE_INFINITY);
+    this.joiner.drain();
   }
 
   goLive(): void {
-    this.joiner.drain();
     this.joiner.state.suspensions.keep(this.joiner.state.now);
     const clock = steadyClock(Math.max(Date.now(), this.joiner.state.now));
-    this.tick = () => this.joiner.advance(clock());
+    this.tick = () => this.advance(clock());
     this.tick();
     this.timer = setInterval(this.tick, TICK_MS).unref();
   }
 
   add(reports: Reports): void {
     this.tick();
-    this.joiner.add(reports);
+    this.keyless.add(reports);
   }
 
   async ask<Q extends Question>(question: Q): Promise<Answers[Q['about']][]> {

@@ -5,12 +5,12 @@ import { endpointText } from '../ipfix/endpoint';
 import type { HttpListener } from '../ipfix/listen';
 import { IoamError, quote } from '../protocol/error';
 import { type Backend, LocalBackend } from './backend';
+import { mergeNetworks, type NetworkPart } from './diagnose/picture';
 import type { Collector, CollectorOptions, FlowQuery, JourneyQuery } from './options';
-import { mergeNetworks, type NetworkPart } from './report/network';
-import { mergePages } from './report/page';
-import { parseFlowId, parseFlowQuery, parseJourneyQuery } from './report/query';
-import { topologyOf } from './report/topology';
-import { ReportWriter } from './rows';
+import { ReportWriter } from './receive/writer';
+import { mergePages } from './serve/page';
+import { parseFlowId, parseFlowQuery, parseJourneyQuery } from './serve/query';
+import { topologyOf } from './serve/topology';
 import { parseOptions } from './settings';
 import type { CollectorStatus, FlowDetail, FlowPage, JourneyPage, Topology } from './types';
 import { seldom } from './warn';
@@ -28,24 +28,11 @@ export class RunningCollector implements Collector {
     private readonly backend: Backend,
     enterpriseNumber: number,
   ) {
-    this.writer = new ReportWriter((reports) => backend.add(reports));
-    this.decoder = new Decoder(
-      {
-        event: (record, exporter, domain) => {
-          this.flushSoon();
-          return this.writer.event(record, exporter, domain);
-        },
-        news: (exporter, news) => {
-          this.flushSoon();
-          this.writer.news(exporter, news);
-        },
-        suspension: (record) => {
-          this.flushSoon();
-          this.writer.suspension(record);
-        },
-      },
-      enterpriseNumber,
+    this.writer = new ReportWriter(
+      (reports) => backend.add(reports),
+      () => this.flushSoon(),
     );
+    this.decoder = new Decoder(this.writer, enterpriseNumber);
   }
 
   static async start(options: CollectorOptions): Promise<Collector> {
@@ -63,15 +50,16 @@ export class RunningCollector implements Collector {
       if (backend instanceof LocalBackend) {
         await replayFiles(files, collector.decoder, (seconds) => {
           collector.writer.flush();
-          backend.joiner.advance(seconds * 1000);
+          backend.advance(seconds * 1000);
         });
         collector.writer.flush();
-        backend.goLive();
+        backend.endFiles();
+        if (files.length === 0 || endpoints.length > 0) backend.goLive();
       }
       for (const endpoint of endpoints)
         collector.receivers.push(await receive(endpoint, collector.decoder, { tls, warn: seldom(warn) }));
       if (http) {
-        const { serveHttp } = require('./http/server') as typeof import('./http/server');
+        const { serveHttp } = require('./serve/http/server') as typeof import('./serve/http/server');
         collector.server = await serveHttp(collector, http, token);
       }
     } catch (error) {

@@ -5,9 +5,9 @@ import { IoamError, invalid, quote } from '../protocol/error';
 import { ONES_32 } from '../protocol/event';
 import { at, fieldsOf } from '../protocol/fields';
 import { parseInteger } from '../protocol/values';
-import { isLoopback } from './http/access';
 import { type Access, parseServers } from './nats/access';
 import type { CollectorOptions } from './options';
+import { isLoopback } from './serve/http/access';
 
 const MAX_LISTENERS = 16;
 const MAX_FILES = 512;

@@ -7,10 +7,13 @@ export const IANA = {
   packetDeltaCount: 2,
   protocolIdentifier: 4,
   sourceTransportPort: 7,
+  ingressInterface: 10,
   destinationTransportPort: 11,
+  egressInterface: 14,
   sourceIPv6Address: 27,
   destinationIPv6Address: 28,
   exportedFlowRecordTotalCount: 42,
+  interfaceName: 82,
   forwardingStatus: 89,
   observationDomainId: 149,
   flowStartMilliseconds: 152,
@@ -18,7 +21,10 @@ export const IANA = {
   ignoredPacketTotalCount: 164,
   notSentFlowTotalCount: 166,
   ipTTL: 192,
+  observationDomainName: 300,
   informationElementId: 303,
+  samplingSize: 309,
+  samplingPopulation: 310,
   observationTimeMilliseconds: 323,
   observationTimeNanoseconds: 325,
   informationElementDataType: 339,
@@ -30,6 +36,9 @@ export const IANA = {
   informationElementUnits: 345,
   privateEnterpriseNumber: 346,
 } as const;
+
+/** The bits of ioamInterfaceState. */
+export const INTERFACE_STATE = { up: 1, edge: 2 } as const;
 
 /** The codes of RFC 5610, 3.1 and 3.6. */
 export const DATA_TYPES = {
@@ -90,6 +99,8 @@ export const IOAM = {
   ioamSuspensionCause: element(27, 'unsigned8', 'identifier', 'Why marking is suspended'),
   ioamSuspensionReporter: element(28, 'ipv6Address', 'default', 'Sender of the ICMPv6 error, or ::'),
   ioamSuspensionCount: element(29, 'unsigned32', 'quantity', 'Suspensions in force on the node'),
+  ioamInterfaceState: element(30, 'unsigned8', 'flags', '1 up with a carrier, 2 edge of the domain'),
+  ioamSampling: element(31, 'unsigned8', 'identifier', '0 first, 1 random, 2 flows'),
 } as const;
 
 /** The University of Liege's number, under which the paper's exporter sends every field. */

@@ -44,7 +44,7 @@ import { type Configurable, Namespaces, Routes, Schemas } from './sections';
 import type { Collector } from './state/document';
 import { Store } from './state/store';
 import { readStats, type Stats } from './stats';
-import { type Status, survey } from './status';
+import { type Status, type Survey, survey } from './status';
 import { parseResumeAddress, type ResumeResult, resumeMarking, withSuspensions } from './suspensions';
 
 export interface OpenOptions {
@@ -196,9 +196,9 @@ export class IoamNode {
     );
   }
 
-  /** `status` without the suspensions and learnt MTUs. @internal */
-  async briefStatus(): Promise<Status> {
-    return (await this.run('read the node', () => survey(this.store))).status;
+  /** `status` without the suspensions and learnt MTUs, and what it was made from. @internal */
+  async survey(): Promise<Survey> {
+    return this.run('read the node', () => survey(this.store));
   }
 
   /** Probes the kernel and the interfaces for what would hamper IOAM. It changes nothing. */

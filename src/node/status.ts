@@ -30,6 +30,8 @@ export interface InterfaceStatus {
 }
 
 export interface Status {
+  /** What collectors call the node. */
+  name: string;
   /** The IDs that events carry; `null` if unset. */
   id: number | null;
   idWide: bigint | null;
@@ -120,6 +122,7 @@ export async function survey(store: Store, { readsState = true } = {}): Promise<
   // Another command may have moved the programs since the document was read.
   if (readsState && store.revision() !== revision) return survey(store);
   const status: Status = {
+    name: config.node.name ?? store.netns.label(),
     id: available(id, ONES_24),
     idWide: available(idWide, ONES_56),
     eventRateLimit: config.node.eventRateLimit,

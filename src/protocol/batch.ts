@@ -177,6 +177,16 @@ export class EventBatch implements Iterable<IoamEvent> {
     return this.bytes.subarray(start, start + this.u16(index, AT.traceLength));
   }
 
+  /** Where the record's TRAILER starts in `bytes`, or -1 if it has none. @internal */
+  trailerAt(index: number): number {
+    const flags = this.u8(index, AT.flags);
+    if (!(flags & RECORD_FLAGS.hasTrailer)) return -1;
+    if (!(flags & RECORD_FLAGS.long)) return this.offsets[index] + AT.transitDelay;
+    return (
+      this.offsets[index] + AT.tail + this.u16(index, AT.snapshotLength) + this.u16(index, AT.traceLength)
+    );
+  }
+
   private packet(index: number): PacketSummary {
     const src = this.src(index);
     const dst = this.dst(index);

@@ -51,4 +51,19 @@ export const RECORD_FLAGS = {
   hasPorts: 0x04,
   /** Set for `drop` and `trace` events, and for trace types that ask for more than 0xf00000. */
   long: 0x08,
+  /** Unset in events that the first release left waiting. */
+  hasTrailer: 0x10,
+} as const;
+
+/** `struct event_trailer`, which follows the last byte that a record uses. */
+export const TRAILER = {
+  /** The kernel's interface indexes, or 0. */
+  ingress: 0,
+  egress: 4,
+  /** K of N, where this node's route chose the packet, and otherwise 0. N takes three bytes. */
+  sampleK: 8,
+  sampleN: 12,
+  /** A position in SAMPLINGS. */
+  sampling: 15,
+  size: 16,
 } as const;

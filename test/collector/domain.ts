@@ -1,15 +1,16 @@
-import { Joiner } from '../../src/collector/join/joiner';
-import { flowPage } from '../../src/collector/report/flows';
-import { journeyPage } from '../../src/collector/report/journeys';
-import { networkPart } from '../../src/collector/report/network';
-import { topologyOf } from '../../src/collector/report/topology';
-import { ReportWriter } from '../../src/collector/rows';
+import { LocalBackend } from '../../src/collector/backend';
+import { mergeNetworks, networkPart } from '../../src/collector/diagnose/picture';
+import { ReportWriter } from '../../src/collector/receive/writer';
+import { flowPage } from '../../src/collector/serve/flows';
+import { journeyPage } from '../../src/collector/serve/journeys';
+import { topologyOf } from '../../src/collector/serve/topology';
 import { Decoder } from '../../src/ipfix/decode/decoder';
 import { DEFAULT_ENTERPRISE_NUMBER } from '../../src/ipfix/elements';
 import { RecordBlock } from '../../src/ipfix/export/block';
 import type { Format } from '../../src/ipfix/export/format';
 import { Session } from '../../src/ipfix/export/session';
 import { StandardFormat } from '../../src/ipfix/export/standard-format';
+import type { Identity } from '../../src/ipfix/identity';
 import type { SuspensionList } from '../../src/ipfix/suspension-list';
 import { batchOf, type RecordDescription } from '../support/records';
 
@@ -58,6 +59,8 @@ export const delayed = (events: Event[], by: number, ...nodes: number[]) =>
 /** One node's IPFIX, made by the agent's own encoder. */
 export class Exporter {
   rateLimited = 0;
+  emitted = 0;
+  identity?: Identity;
   private readonly session: Session;
 
   constructor(
@@ -90,18 +93,19 @@ export class Exporter {
   }
 
   counts(now = Date.now(), suspensions?: SuspensionList): Buffer[] {
-    const { node, rateLimited } = this;
+    const { node, rateLimited, emitted, identity } = this;
     const block = new RecordBlock();
     this.format.report?.(
       {
         observationDomain: node,
         nodeId: null,
-        emitted: 0,
+        emitted,
         lost: 0,
         rateLimited,
         sent: 0,
         notSent: 0,
         suspensions,
+        identity,
       },
       block,
     );
@@ -122,14 +126,14 @@ export const byNode = (events: Event[]) =>
 
 /** Exporters, the decoder and the joiner, on a clock that the test moves. */
 export class Domain {
-  joiner: Joiner;
+  readonly backend: LocalBackend;
   now = EPOCH * 1000;
   /** Nodes whose agents send nothing. */
   readonly dead = new Set<number>();
   readonly limits;
   private readonly exporters = new Map<number, Exporter>();
   private readonly ports = new Map<Exporter, number>();
-  private readonly writer = new ReportWriter((reports) => this.joiner.add(reports));
+  private readonly writer = new ReportWriter((reports) => this.backend.add(reports));
   readonly decoder = new Decoder(this.writer);
 
   constructor(
@@ -137,8 +141,12 @@ export class Domain {
     private readonly format?: () => Format,
   ) {
     this.limits = { settleMs: 3000, maxFlows: 100, maxPendingEvents: 100_000, ...limits };
-    this.joiner = new Joiner(this.limits);
-    this.joiner.advance(this.now);
+    this.backend = new LocalBackend(this.limits);
+    this.backend.advance(this.now);
+  }
+
+  get joiner() {
+    return this.backend.joiner;
   }
 
   exporter(node: number): Exporter {
@@ -160,17 +168,21 @@ export class Domain {
     return this;
   }
 
+  /** By the nodes' clocks, and at once unless a test has a backlog to send. */
+  exportTime = (events: Event[]) => EPOCH * 1000 + Math.min(...events.map(({ at }) => at)) / 1e6;
+
   /** Each node's events together, as agents send them. */
   send(events: Event[]): this {
-    for (const [node, own] of byNode(events)) this.deliver(node, this.exporter(node).events(own));
+    for (const [node, own] of byNode(events))
+      this.deliver(node, this.exporter(node).events(own, this.exportTime(own)));
     return this;
   }
 
   /** Lets time pass, with the counts that agents send every second. */
-  wait(seconds = 4): this {
+  wait(seconds = 5): this {
     for (let second = 0; second < seconds; second++) {
       this.now += 1000;
-      this.joiner.advance(this.now);
+      this.backend.advance(this.now);
       for (const [node, exporter] of this.exporters) this.deliver(node, exporter.counts());
     }
     return this;
@@ -196,7 +208,7 @@ export class Domain {
   }
 
   topology() {
-    return topologyOf(networkPart(this.joiner.state));
+    return topologyOf(mergeNetworks([networkPart(this.joiner.state)]));
   }
 }
 

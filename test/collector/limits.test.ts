@@ -1,9 +1,10 @@
 import { deserialize, serialize } from 'node:v8';
 import fc from 'fast-check';
-import { Joiner, MAX_PACKET_EVENTS } from '../../src/collector/join/joiner';
+import { MAX_PACKET_EVENTS } from '../../src/collector/join/intake';
+import { Joiner } from '../../src/collector/join/joiner';
 import { EVENT, MAX_FLOW_PATHS } from '../../src/collector/join/layouts';
-import { MAX_NODES } from '../../src/collector/join/network';
 import { ABSENT, Pending } from '../../src/collector/join/pending';
+import { MAX_NODES } from '../../src/collector/model/network';
 import { CLEAN, Domain, droppedAt, trip, trips, without } from './domain';
 
 const ports = (count: number, first = 0) => trips(count, (n) => trip(0, { srcPort: first + n }));
@@ -55,13 +56,13 @@ test('the ring of waiting events finds every head as it grows and wraps', () => 
         });
         let [oldest, next] = [0, 0];
         for (const step of steps) {
-          for (let count = 0; count < step; count++, next++) pending.push(next % 7, next, ABSENT);
+          for (let count = 0; count < step; count++, next++) pending.push(next % 7, next, next % 7, ABSENT);
           for (let count = 0; count < -step && oldest < next; count++, oldest++) pending.shift();
           if (step % 3 === 0) pending = new Pending(20_000, pending.save());
         }
         const all = Array.from({ length: next }, (_, sequence) => sequence);
         const found = all
-          .map((sequence) => pending.find(sequence % 7, sequence))
+          .map((sequence) => pending.find(sequence % 7, sequence, sequence % 7))
           .filter((position) => position !== ABSENT);
         expect(found.map((position) => pending.events.int(pending.at(position), EVENT.sequence))).toEqual(
           all.slice(oldest),
@@ -85,7 +86,7 @@ test('a joiner restored from its saved state goes on as if it had never stopped'
       });
       domain.send(without(events, 4)).wait(1);
       if (interrupt)
-        domain.joiner = new Joiner(domain.limits, deserialize(serialize(domain.joiner.state.save())));
+        domain.backend.joiner = new Joiner(domain.limits, deserialize(serialize(domain.joiner.state.save())));
       domain.send(without(events, 1, 2, 3)).wait(1);
     }
     return JSON.stringify([domain.wait().flows(), domain.topology(), domain.journeys(), domain.counts]);

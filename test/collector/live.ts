@@ -3,7 +3,7 @@ import { connect } from 'node:net';
 import { startCollector } from '../../src/collector/start';
 import { afterTest } from '../support/cleanup';
 import { until } from '../support/wait';
-import { byNode, delayed, droppedAt, type Event, Exporter, trip, trips } from './domain';
+import { byNode, delayed, droppedAt, EPOCH, type Event, Exporter, trip, trips } from './domain';
 
 export async function running(options = {}) {
   const collector = await startCollector({
@@ -17,7 +17,7 @@ export async function running(options = {}) {
   return collector;
 }
 
-export const messagesFor = (events: Event[], now = Date.now()) =>
+export const messagesFor = (events: Event[], now = EPOCH * 1000) =>
   byNode(events).flatMap(([node, own]) => new Exporter(node).events(own, now));
 
 /** Over TCP, in one piece. */

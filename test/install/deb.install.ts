@@ -48,7 +48,7 @@ test('it has the libraries that are loaded late', () => {
 
 test('it has the page, the manual and the example', () => {
   const files = [
-    'usr/lib/ioamctl/dist/collector/web/app.js',
+    'usr/lib/ioamctl/dist/collector/serve/web/app.js',
     'usr/share/man/man1/ioamctl.1.gz',
     'usr/share/doc/ioamctl/docs/deploying.md',
     'usr/share/ioamctl/config.example.yaml',

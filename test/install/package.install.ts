@@ -79,7 +79,7 @@ describe.each([
   });
 
   test('the page, the man page and the shared files are there', () => {
-    const files = ['dist/collector/web/app.js', 'dist/man/ioamctl.1', 'share/wireshark/ioam-dex.lua'];
+    const files = ['dist/collector/serve/web/app.js', 'dist/man/ioamctl.1', 'share/wireshark/ioam-dex.lua'];
     expect(files.filter((file) => !existsSync(join(project, 'node_modules/ioamctl', file)))).toEqual([]);
   });
 

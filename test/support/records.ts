@@ -6,7 +6,7 @@ import { StandardFormat } from '../../src/ipfix/export/standard-format';
 import { addressBytes, parseAddress } from '../../src/protocol/address';
 import { EventBatch } from '../../src/protocol/batch';
 import { EVENT_KINDS, type EventKind, ROLES, type Role } from '../../src/protocol/event';
-import { RECORD, RECORD_FLAGS } from '../../src/protocol/record';
+import { RECORD, RECORD_FLAGS, TRAILER } from '../../src/protocol/record';
 import { TIMESTAMP_FORMATS, type TimestampFormat } from '../../src/protocol/timestamp';
 import { FLOW_ID_FLAG, SEQUENCE_FLAG } from '../../src/protocol/trace-type';
 
@@ -32,6 +32,12 @@ const DEFAULTS = {
   nodeId: 2 as number | null,
   ingressId: 21 as number | null,
   egressId: 22 as number | null,
+  ingressIndex: 0,
+  egressIndex: 0,
+  /** K, N and a position in SAMPLINGS. */
+  share: [0, 0, 0],
+  /** False for a record as the first release wrote it. */
+  hasTrailer: true,
   transitDelay: null as number | null,
   queueDepth: null as number | null,
   namespaceData: null as number | null,
@@ -70,7 +76,8 @@ function recordOf(description: RecordDescription, reasons: string[]): Buffer {
     flags:
       TIMESTAMP_FORMATS.indexOf(event.timestamp) |
       (event.srcPort === null ? 0 : RECORD_FLAGS.hasPorts) |
-      (long ? RECORD_FLAGS.long : 0),
+      (long ? RECORD_FLAGS.long : 0) |
+      (event.hasTrailer ? RECORD_FLAGS.hasTrailer : 0),
   });
   put(2, pick('namespace', 'segments', 'srcPort', 'dstPort', 'ingressId', 'egressId'));
   put(2, { snapshotLength: snapshot.length, traceLength: trace.length });
@@ -84,7 +91,16 @@ function recordOf(description: RecordDescription, reasons: string[]): Buffer {
   record.writeBigUInt64LE(event.namespaceDataWide ?? 2n ** 64n - 1n, RECORD.namespaceDataWide);
   addressBytes(parseAddress(event.src)).copy(record, RECORD.src);
   addressBytes(parseAddress(event.dst)).copy(record, RECORD.dst);
-  return long ? record : record.subarray(0, RECORD.transitDelay);
+  const trailer = Buffer.alloc(TRAILER.size);
+  trailer.writeUInt32LE(event.ingressIndex, TRAILER.ingress);
+  trailer.writeUInt32LE(event.egressIndex, TRAILER.egress);
+  trailer.writeUInt32LE(event.share[0], TRAILER.sampleK);
+  trailer.writeUInt32LE(event.share[1], TRAILER.sampleN);
+  trailer.writeUInt8(event.share[2], TRAILER.sampling);
+  return Buffer.concat([
+    long ? record : record.subarray(0, RECORD.transitDelay),
+    ...(event.hasTrailer ? [trailer] : []),
+  ]);
 }
 
 /** Events as the ring holds them. */

@@ -1,4 +1,4 @@
-import { socketText } from '../../collector/report/wording';
+import { socketText } from '../../collector/diagnose/wording';
 import type { Flow } from '../../node/flows';
 import { protocolName } from '../../protocol/values';
 import { defineCommand, jsonOption, withNode } from '../command';

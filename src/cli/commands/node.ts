@@ -3,13 +3,17 @@ import { changeNode, defineCommand, defineGroup, orNone, valueOption } from '../
 
 const set = defineCommand({
   usage: 'set',
-  describe: "Change the node's IDs or limits",
+  describe: "Change the node's name, IDs or limits",
   examples: [
     ['node set --id 1', 'The ID that its events carry'],
+    ['node set --name spine1', 'The name that collectors show'],
     ['node set --event-rate-limit 0', 'Report every marked packet, however many'],
   ],
   options: (yargs) =>
     yargs.options({
+      name: valueOption(
+        'What collectors call the node, or "none" for the name of its network namespace or host',
+      ),
       id: valueOption('24-bit node ID, or "none" for the ioam6_id sysctl'),
       'id-wide': valueOption('56-bit node ID, or "none" for the ioam6_id_wide sysctl'),
       'event-rate-limit': valueOption('Events a second; 0 lifts the limit (default 100000)'),
@@ -20,13 +24,14 @@ const set = defineCommand({
   run: async (args) => {
     const ports = orNone(args.exportPorts);
     const options = {
+      name: orNone(args.name),
       id: orNone(args.id),
       idWide: orNone(args.idWide),
       eventRateLimit: args.eventRateLimit,
       exportPorts: ports === null ? [] : ports?.toString().split(','),
     };
     if (Object.values(options).every((value) => value === undefined)) {
-      throw invalid('nothing to set; give --id, --id-wide, --event-rate-limit or --export-ports');
+      throw invalid('nothing to set; give --name, --id, --id-wide, --event-rate-limit or --export-ports');
     }
     await changeNode(args, (node) => node.set(options));
   },
@@ -34,7 +39,7 @@ const set = defineCommand({
 
 export const nodeCommand = defineGroup(
   'node',
-  "Set the node's IDs and limits",
+  "Set the node's name, IDs and limits",
   ['node set --id 1', 'Give the node its ID'],
   [set],
 );

@@ -19,7 +19,7 @@ function render(status: Status): string {
     ]),
   );
   return [
-    `node ${status.id ?? 'without an ID'}${wide}, ${limit}`,
+    `node ${status.id ?? 'without an ID'}${wide}, named ${printable(status.name)}, ${limit}`,
     `namespaces ${status.namespaces}, schemas ${status.schemas}, routes ${status.routes}, drop reasons ${status.dropReasons ? 'on' : 'off'}`,
     '',
     status.interfaces.length ? interfaces : 'No interface is attached; start with "ioamctl attach IFACE".',

@@ -1,7 +1,7 @@
-import { hashWords, ROW } from '../rows';
+import { ONES_16 } from '../../protocol/event';
+import { hashWords, keyHash, ROW } from '../receive/rows';
 import { HISTORY_WORDS } from './history';
 import { DROP, FLOW, HOP, MAX_FLOW_DROPS, MAX_FLOW_HOPS, PATH } from './layouts';
-import { ABSENT } from './pending';
 import { NEXT, NONE, type SavedSlab, Slab } from './slab';
 
 /** How many flows are looked at to find one that has been quiet for long. */
@@ -12,11 +12,6 @@ const MAX_HOPS = 8_000_000;
 export type SavedFlows = Record<'records' | 'histories' | 'paths' | 'hops' | 'drops', SavedSlab> & {
   hand: number;
 };
-
-/** Chooses a flow's bucket, and its partition when several collectors share the work. */
-export function keyHash(words: Int32Array, key: number): number {
-  return hashWords(words, key, ROW.keyWords, 1);
-}
 
 /** The flows and all that is kept about each. A flow is a namespace, a flow ID and the packet's 5-tuple. */
 export class FlowTable {
@@ -73,7 +68,7 @@ export class FlowTable {
     this.histories.allocate();
     for (let word = 0; word < ROW.keyWords; word++) records.setInt(flow, FLOW.key + word, rows[row + word]);
     records.setInt(flow, FLOW.epoch, rows[row + ROW.seconds]);
-    records.setInt(flow, FLOW.scout, ABSENT);
+    records.floats[flow + FLOW.weight] = 1;
     records.setNumber(flow, FLOW.firstSeen, now);
     records.setNumber(flow, FLOW.settledTime, Number.NEGATIVE_INFINITY);
     this.index(flow);
@@ -88,7 +83,7 @@ export class FlowTable {
     for (let tried = 0; tried < EVICTION_SAMPLE; tried++) {
       this.hand = (this.hand % this.size) + 1;
       const lastSeen = records.number(this.hand * FLOW.words, FLOW.lastSeen);
-      if (lastSeen >= oldest) continue;
+      if (lastSeen >= oldest || records.int(this.hand * FLOW.words, FLOW.overdue) > 0) continue;
       victim = this.hand * FLOW.words;
       oldest = lastSeen;
     }
@@ -104,6 +99,20 @@ export class FlowTable {
     this.histories.release(this.history(victim));
     records.release(victim);
     return true;
+  }
+
+  namespace(flow: number): number {
+    return this.records.int(flow, FLOW.key + ROW.head) & ONES_16;
+  }
+
+  /** In milliseconds since 1970, for a time in nanoseconds since the flow's epoch. */
+  clockTime(flow: number, time: number): number {
+    return (this.records.int(flow, FLOW.epoch) >>> 0) * 1000 + time / 1e6;
+  }
+
+  /** How many packets of the network's traffic each marked one of this flow stands for. */
+  weight(flow: number): number {
+    return Math.abs(this.records.floats[flow + FLOW.weight]);
   }
 
   /** The two slabs are allocated in step. */

@@ -1,10 +1,15 @@
-import { FACT, hopLimitOf, ROLE, roleOf, segmentsOf } from '../rows';
-import { EVENT, MAX_PATH_NODES } from './layouts';
-import type { NetworkNode } from './network';
+import type { Link, NetworkNode } from '../model/network';
+import { UNKNOWN_PORT } from '../model/ports';
+import { FACT, hopLimitOf, ROLE, roleOf, segmentsOf } from '../receive/rows';
+import { EVENT, MARK } from './layouts';
 import type { Records } from './slab';
 
 /** Enough for a packet that loops until its hop limit runs out. */
 const MAX_VISITS = 256;
+/** The most visits that `insert` may add. */
+export const MAX_FILLED = 24;
+/** About what the IPv6 and TCP headers take, which an aggregate has once and its segments each. */
+const REPEATED_BYTES = 72;
 
 /** One packet's stay at one node. Counts are in segments, since an aggregate can be split or partly dropped. */
 export class Visit {
@@ -12,11 +17,23 @@ export class Visit {
   node: NetworkNode | undefined = undefined;
   hopLimit = 0;
   role = 0;
-  interfaces = 0;
+  /** Those of its first event. */
+  facts = 0;
+  ingress = UNKNOWN_PORT;
+  egress = UNKNOWN_PORT;
+  /** The way to the next visit, if the model has room for it. */
+  link: Link | undefined = undefined;
   /** The record of the first `dex` event, or -1. */
   event = -1;
-  /** NaN if the node reported no time. */
+  /** By the node's clock. NaN if it reported no time. */
   time = Number.NaN;
+  /** As in EVENT. */
+  arrival = 0;
+  queueDepth = 0;
+  transitDelay = 0;
+  /** Since the first visit with a time, and the TIMING of the last step of that. */
+  elapsed = Number.NaN;
+  timing = 0;
   /** What the node reported as passing, and as dropped. */
   passed = 0;
   dropped = 0;
@@ -27,27 +44,40 @@ export class Visit {
   arrived = 0;
   left = 0;
 
-  reset(id: number, hopLimit: number, role: number, interfaces: number): void {
+  reset(node: NetworkNode | undefined, id: number, hopLimit: number, role: number): void {
+    this.node = node;
     this.id = id;
     this.hopLimit = hopLimit;
     this.role = role;
-    this.interfaces = interfaces;
+    this.link = undefined;
+    this.ingress = this.egress = UNKNOWN_PORT;
     this.event = -1;
-    this.time = Number.NaN;
+    this.time = this.elapsed = Number.NaN;
+    this.facts = this.timing = this.queueDepth = this.transitDelay = 0;
     this.passed = this.dropped = this.droppedLeaving = 0;
+  }
+
+  /** With some segments unreported, the first of the others may not be the one that the next node saw first. */
+  get isTimed(): boolean {
+    return this.passed > 0 && this.passed >= this.left && !Number.isNaN(this.time);
   }
 }
 
-function precedes(a: Visit, b: Visit): boolean {
-  if ((a.role === ROLE.encap) !== (b.role === ROLE.encap)) return a.role === ROLE.encap;
-  if (a.hopLimit !== b.hopLimit) return a.hopLimit > b.hopLimit;
-  // The paper's transit nodes report the hop limit as received, so the first two can agree.
-  return a.time < b.time || (!(a.time > b.time) && a.id < b.id);
+/** Negative if `a` came first, and 0 or NaN if nothing tells. */
+function compare(a: Visit, b: Visit): number {
+  return (
+    Number(b.role === ROLE.encap) - Number(a.role === ROLE.encap) ||
+    b.hopLimit - a.hopLimit ||
+    // The paper's marking node reports the hop limit as sent, so the usual correction makes it tie with the next.
+    (b.facts & FACT.asReceived) - (a.facts & FACT.asReceived) ||
+    a.time - b.time ||
+    Number(b.ingress === UNKNOWN_PORT) - Number(a.ingress === UNKNOWN_PORT)
+  );
 }
 
 /** One packet's events, as visits in the order of its path. The object is reused from packet to packet. */
 export class Journey {
-  readonly visits = Array.from({ length: MAX_VISITS + MAX_PATH_NODES }, () => new Visit());
+  readonly visits = Array.from({ length: MAX_VISITS + MAX_FILLED }, () => new Visit());
   length = 0;
   /** The records of the events; only the first `eventCount` are this packet's. */
   events: readonly number[] = [];
@@ -60,6 +90,11 @@ export class Journey {
   tangled = false;
   /** The packet, or parts of it, took two ways at once. */
   branched = false;
+  /** Nothing tells which of two nodes came first. */
+  unordered = false;
+  /** The bytes of each segment, or 0 if the format does not say. */
+  size = 0;
+  private nodes: ReadonlyMap<number, NetworkNode> | undefined;
 
   /** `leaving[reason]` says whether a drop comes after the node's `dex` event. */
   constructor(private readonly leaving: readonly boolean[]) {}
@@ -72,13 +107,31 @@ export class Journey {
     return this.visits[this.length - 1];
   }
 
-  /** Whether some node reported the journey's end. */
-  get ended(): boolean {
-    return this.last.role === ROLE.decap || this.last.dropped > 0;
+  /** Whether every node from the marking one to the end has reported, with no gap in the hop limit. */
+  get isWhole(): boolean {
+    const { first, last } = this;
+    return (
+      first.role === ROLE.encap && last.role === ROLE.decap && first.hopLimit - last.hopLimit < this.length
+    );
   }
 
-  read(records: Records, events: readonly number[], count: number): void {
+  /** Whether the events tell where each segment ended. */
+  get isExplained(): boolean {
+    let ended = this.last.role === ROLE.decap ? this.last.passed : 0;
+    for (let index = 0; index < this.length && ended < this.segments; index++)
+      ended += this.visits[index].dropped;
+    return ended >= this.segments;
+  }
+
+  read(
+    nodes: ReadonlyMap<number, NetworkNode> | undefined,
+    records: Records,
+    events: readonly number[],
+    count: number,
+  ): void {
     const { visits } = this;
+    this.nodes = nodes;
+    this.size = 0;
     this.events = events;
     this.eventCount = count;
     this.length = 0;
@@ -96,19 +149,22 @@ export class Journey {
     for (let index = 1; index < this.length; index++) {
       const visit = visits[index];
       let at = index;
-      for (; at > 0 && precedes(visit, visits[at - 1]); at--) visits[at] = visits[at - 1];
+      for (; at > 0 && (compare(visit, visits[at - 1]) || visit.id - visits[at - 1].id) < 0; at--)
+        visits[at] = visits[at - 1];
       visits[at] = visit;
     }
     this.weigh(starts);
   }
 
   /** Adds a node that the packet must have passed, though its event is missing. */
-  insert(at: number, id: number, hopLimit: number, role: number): void {
+  insert(at: number, id: number, hopLimit: number, role: number, egress: number): Visit {
     const { visits } = this;
     const visit = visits[this.length];
     for (let index = this.length++; index > at; index--) visits[index] = visits[index - 1];
     visits[at] = visit;
-    visit.reset(id, hopLimit, role, -1);
+    visit.reset(this.nodes?.get(id), id, hopLimit, role);
+    visit.egress = egress;
+    return visit;
   }
 
   /** Works back from the end: whatever a later node saw must have passed the earlier ones. */
@@ -127,7 +183,7 @@ export class Journey {
 
   private addEvent(records: Records, event: number, facts: number): void {
     const id = records.int(event, EVENT.node);
-    const hopLimit = hopLimitOf(facts);
+    const hopLimit = Math.max(0, hopLimitOf(facts) - (facts & FACT.asReceived ? 1 : 0));
     const slack = facts & FACT.drop ? 1 : 0;
     let index = 0;
     for (; index < this.length; index++) {
@@ -137,20 +193,31 @@ export class Journey {
     const visit = this.visits[index];
     if (index === this.length) {
       this.length++;
-      visit.reset(id, hopLimit, roleOf(facts), records.int(event, EVENT.interfaces));
+      visit.reset(this.nodes?.get(id), id, hopLimit, roleOf(facts));
+      visit.facts = facts;
+      visit.ingress = records.int(event, EVENT.ingress);
     }
+    if (visit.egress === UNKNOWN_PORT) visit.egress = records.int(event, EVENT.egress);
+    const segments = segmentsOf(facts);
+    this.size = Math.max(
+      this.size,
+      records.int(event, EVENT.length) / segments + (segments > 1 ? REPEATED_BYTES : 0),
+    );
     const time = records.number(event, EVENT.time);
     if (facts & FACT.drop) {
-      visit.dropped += segmentsOf(facts);
-      visit.reason = records.int(event, EVENT.marks) & 0xff;
-      if (this.leaving[visit.reason]) visit.droppedLeaving += segmentsOf(facts);
+      visit.dropped += segments;
+      visit.reason = records.int(event, EVENT.marks) & MARK.reason;
+      if (this.leaving[visit.reason]) visit.droppedLeaving += segments;
       if (visit.passed === 0) visit.time = time;
     } else {
       if (visit.passed === 0 || time < visit.time) {
         visit.time = time;
         visit.event = event;
+        visit.arrival = records.int(event, EVENT.arrival);
+        visit.queueDepth = records.int(event, EVENT.queueDepth);
+        visit.transitDelay = records.int(event, EVENT.transitDelay);
       }
-      visit.passed += segmentsOf(facts);
+      visit.passed += segments;
     }
   }
 
@@ -159,15 +226,17 @@ export class Journey {
     let most = 0;
     let ties = 0;
     let dropped = 0;
-    this.branched = false;
+    this.branched = this.unordered = false;
     for (let index = 0; index < this.length; index++) {
       const visit = visits[index];
       most = Math.max(most, visit.passed);
       dropped += visit.dropped;
       if (index === 0 || visit.hopLimit !== visits[index - 1].hopLimit) continue;
       const before = visits[index - 1].role;
-      if (visit.role === ROLE.unknown || before === ROLE.unknown) ties++;
-      else this.branched ||= before !== ROLE.encap;
+      if (visit.role === ROLE.unknown || before === ROLE.unknown) {
+        ties++;
+        this.unordered ||= !compare(visits[index - 1], visit);
+      } else this.branched ||= before !== ROLE.encap;
     }
     // The paper's format has no segments: each event is one packet.
     if (first.role === ROLE.unknown) this.segments = 1;
@@ -176,5 +245,11 @@ export class Journey {
     // Without roles, only the shape shows a second packet.
     const unknown = first.role === ROLE.unknown;
     this.tangled = starts > 1 || (unknown && (first.passed > 1 || ties > 1 || (ties > 0 && most > 1)));
+    if (ties > 0 && first.facts & FACT.asReceived && first.hopLimit === visits[1].hopLimit) first.hopLimit++;
+    // One of its events may stand for a whole aggregate.
+    for (let index = 1; index < this.length && this.segments > 1; index++) {
+      if (visits[index].role === ROLE.unknown)
+        visits[index].passed = Math.max(visits[index].passed, this.segments);
+    }
   }
 }

@@ -1,4 +1,4 @@
-import { ROW } from '../rows';
+import { ROW } from '../receive/rows';
 import { DELAYS } from './histogram';
 import { INT, layout, NUMBER } from './slab';
 
@@ -13,9 +13,10 @@ export const FLOW = layout({
   /** In seconds since 1970. */
   epoch: INT,
   key: ROW.keyWords,
-  /** The pending packet with the most events, which shows the path before any packet has settled. */
-  scout: INT,
-  scoutWorth: INT,
+  /** As in ROW. */
+  weight: INT,
+  /** How many packets in a row have taken the current path. */
+  run: INT,
   /** The newest packet that has settled. */
   settledSequence: INT,
   settledTime: NUMBER,
@@ -34,12 +35,18 @@ export const FLOW = layout({
   frontEnds: INT,
   frontStart: NUMBER,
   frontEnd: NUMBER,
-  skewed: INT,
+  /** Of TIMING. */
+  timing: INT,
   drops: INT,
+  /** The path before the current one, until the move is known to last. */
+  formerPath: INT,
+  /** How many of its packets wait for longer than usual. */
+  overdue: INT,
 
   firstSeen: NUMBER,
   lost: NUMBER,
   uncertain: NUMBER,
+  probes: NUMBER,
   reordered: NUMBER,
   duplicates: NUMBER,
   missingEvents: NUMBER,
@@ -52,25 +59,32 @@ export const PATH = layout({
   next: INT,
   length: INT,
   packets: NUMBER,
-  lastSeen: NUMBER,
-  /** A hash of the namespace and both addresses. */
-  hosts: INT,
-  /** The roles of its first and last node. */
-  firstRole: INT,
-  lastRole: INT,
-  /** For each node its ID, then its egress interface and, from bit 16, how far the hop limit has fallen. */
+  /** The sequence number of the last packet to take it. */
+  newest: INT,
+  /** Of SHAPE. */
+  shape: INT,
+  /** For each node its ID, and then the key of the port that it left by. */
   nodes: 2 * MAX_PATH_NODES,
 });
+
+export const SHAPE = {
+  /** Every node from the marking one to the last has reported. */
+  whole: 1,
+  /** Nothing tells which of two of its nodes came first. */
+  unordered: 2,
+} as const;
 
 export const HOP = layout({
   next: INT,
   from: INT,
   to: INT,
   silentNodes: INT,
-  skewed: INT,
+  timing: INT,
   packets: NUMBER,
   lost: NUMBER,
   uncertain: NUMBER,
+  /** Of the lost, those that one of the two nodes dropped. */
+  dropped: NUMBER,
   delays: DELAYS.words,
 });
 
@@ -80,29 +94,40 @@ export const DROP = layout({ next: INT, node: INT, reason: INT, packets: NUMBER 
 export const EVENT = layout({
   flow: INT,
   sequence: INT,
+  /** See `tagOf`. */
+  tag: INT,
   /** The position of the packet's next event. */
   sibling: INT,
   /** Head only: the position of the next head with this hash. */
   collision: INT,
   /** Head only: how many events the packet has. Zero in the others. */
   events: INT,
-  node: INT,
   /** NaN if the event has no time. */
   time: NUMBER,
+  node: INT,
   facts: INT,
-  interfaces: INT,
+  /** The keys of two ports. */
+  ingress: INT,
+  egress: INT,
   /** The collector's clock, in milliseconds modulo 2^32. */
   arrival: INT,
   /** The reason of a drop in the low byte, and MARK. */
   marks: INT,
-  /** With MARK.arrived: when the packet was marked, and a hash of its first and last node. */
-  start: NUMBER,
+  /** These three as in ROW. */
+  length: INT,
+  queueDepth: INT,
+  transitDelay: INT,
+  /** With MARK.arrived: a hash of the packet's first and last node, and when it was marked. */
   ends: INT,
+  start: NUMBER,
 });
 
 export const MARK = {
+  reason: 0xff,
   /** Head only: a later packet of the flow had already settled. */
   behind: 1 << 8,
   /** The packet has settled, and this event ended its journey. */
   arrived: 1 << 9,
+  /** Head only: from this bit up, how many more waits the packet was given. */
+  wait: 1 << 16,
 } as const;

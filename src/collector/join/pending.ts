@@ -9,6 +9,7 @@ export const ABSENT = -1;
 export interface SavedPending {
   first: number;
   ints: Int32Array;
+  previewed?: number;
 }
 
 const capacityFor = (events: number): number => 2 ** Math.ceil(Math.log2(Math.max(events, FIRST_CAPACITY)));
@@ -19,13 +20,19 @@ export class Pending {
   /** The position of the oldest event. */
   first: number;
   length: number;
+  /** How many of the oldest events the model has had its look at. */
+  previewed: number;
   /** The ring uses only as much of its memory as it has needed. */
   private mask: number;
   /** Positions plus one. */
   private readonly buckets: Int32Array;
 
-  constructor(limit: number, { first, ints }: SavedPending = { first: 0, ints: new Int32Array(0) }) {
+  constructor(
+    limit: number,
+    { first, ints, previewed = 0 }: SavedPending = { first: 0, ints: new Int32Array(0) },
+  ) {
     this.first = first;
+    this.previewed = previewed;
     this.length = ints.length / EVENT.words;
     this.mask = capacityFor(this.length) - 1;
     this.buckets = new Int32Array(capacityFor(Math.max(limit, this.length)));
@@ -42,8 +49,8 @@ export class Pending {
   }
 
   /** Where a search for the packet would begin. */
-  candidate(flow: number, sequence: number): number {
-    return this.buckets[this.bucket(flow, sequence)] - 1;
+  candidate(tag: number, sequence: number): number {
+    return this.buckets[this.bucket(tag, sequence)] - 1;
   }
 
   /** The record in `events` of the event at a position. */
@@ -52,9 +59,9 @@ export class Pending {
   }
 
   /** The position of a packet's head, or ABSENT. */
-  find(flow: number, sequence: number): number {
+  find(tag: number, sequence: number, flow: number): number {
     const { ints } = this.events;
-    let position = this.candidate(flow, sequence);
+    let position = this.candidate(tag, sequence);
     while (position !== ABSENT) {
       const head = this.at(position);
       if (ints[head + EVENT.sequence] === sequence && ints[head + EVENT.flow] === flow) break;
@@ -63,14 +70,26 @@ export class Pending {
     return position;
   }
 
+  /** The flows that have a packet waiting under this tag and sequence number. */
+  *flowsWith(tag: number, sequence: number): Iterable<number> {
+    const { ints } = this.events;
+    for (let position = this.candidate(tag, sequence); position !== ABSENT; ) {
+      const head = this.at(position);
+      if (ints[head + EVENT.sequence] === sequence && ints[head + EVENT.tag] === tag)
+        yield ints[head + EVENT.flow];
+      position = ints[head + EVENT.collision];
+    }
+  }
+
   /** Adds an event to the packet whose head is at `head`, or as a new head. Returns its position. */
-  push(flow: number, sequence: number, head: number): number {
+  push(tag: number, sequence: number, flow: number, head: number): number {
     if (this.length > this.mask) this.grow();
     const { ints } = this.events;
     const position = this.after(this.length++);
     const event = this.at(position);
     ints[event + EVENT.flow] = flow;
     ints[event + EVENT.sequence] = sequence;
+    ints[event + EVENT.tag] = tag;
     if (head === ABSENT) {
       ints[event + EVENT.sibling] = ABSENT;
       ints[event + EVENT.events] = 1;
@@ -85,13 +104,26 @@ export class Pending {
     return position;
   }
 
+  /** Adds a copy of a packet's events, of which the first is its head. Returns the record of the new head. */
+  adopt(from: Records, events: readonly number[], count: number): number {
+    // They may be this ring's own, which move as it grows.
+    const copies = events.slice(0, count).map((event) => from.ints.slice(event, event + EVENT.words));
+    let head = ABSENT;
+    for (const copy of copies) {
+      const position = this.push(copy[EVENT.tag], copy[EVENT.sequence], copy[EVENT.flow], head);
+      this.events.ints.set(copy.subarray(EVENT.time), this.at(position) + EVENT.time);
+      if (head === ABSENT) head = position;
+    }
+    return this.at(head);
+  }
+
   /** Removes the oldest event. */
   shift(): void {
     const { ints } = this.events;
     const event = this.at(this.first);
     if (ints[event + EVENT.events] > 0) {
       // New heads go to the front of a bucket, so the oldest is the last of its own.
-      const bucket = this.bucket(ints[event + EVENT.flow], ints[event + EVENT.sequence]);
+      const bucket = this.bucket(ints[event + EVENT.tag], ints[event + EVENT.sequence]);
       let position = this.buckets[bucket] - 1;
       if (position === this.first) this.buckets[bucket] = 0;
       while (position !== this.first) {
@@ -102,6 +134,7 @@ export class Pending {
     }
     this.first = this.after(1);
     this.length--;
+    if (this.previewed > 0) this.previewed--;
   }
 
   /** Writes the records of a packet's events to `into`, and returns how many there are. */
@@ -123,7 +156,7 @@ export class Pending {
     );
     ints.set(older);
     ints.set(this.events.ints.subarray(0, ints.length - older.length), older.length);
-    return { first: this.first, ints };
+    return { first: this.first, ints, previewed: this.previewed };
   }
 
   /** Doubles the ring in place. The events whose position has the new bit move to the new half. */
@@ -148,14 +181,14 @@ export class Pending {
   private index(position: number): void {
     const { ints } = this.events;
     const head = this.at(position);
-    const bucket = this.bucket(ints[head + EVENT.flow], ints[head + EVENT.sequence]);
+    const bucket = this.bucket(ints[head + EVENT.tag], ints[head + EVENT.sequence]);
     ints[head + EVENT.collision] = this.buckets[bucket] - 1;
     this.buckets[bucket] = position + 1;
   }
 
   /** A flow's packets get neighbouring buckets, which share cache lines. */
-  private bucket(flow: number, sequence: number): number {
-    const hash = Math.imul(flow ^ Math.imul(sequence >>> 4, 0x9e3779b1), 0x85ebca6b);
+  private bucket(tag: number, sequence: number): number {
+    const hash = Math.imul(tag ^ Math.imul(sequence >>> 4, 0x9e3779b1), 0x85ebca6b);
     return ((hash ^ (hash >>> 15)) + sequence) & this.mask;
   }
 }

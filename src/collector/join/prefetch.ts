@@ -3,8 +3,7 @@
  * the records of a run of events in short loops first, so that the processor waits for many at once.
  * They change nothing.
  */
-import { ROW } from '../rows';
-import { keyHash } from './flows';
+import { keyHash, ROW, tagOf } from '../receive/rows';
 import { stepAt } from './history';
 import { EVENT, FLOW, HOP, PATH } from './layouts';
 import { NEXT } from './slab';
@@ -24,7 +23,8 @@ export function prefetchForJoining({ flows, pending }: JoinState, rows: Int32Arr
   for (let index = 0; index < count; index++) found[index] = flows.candidate(found[index]);
   for (let index = 0; index < count; index++) {
     const flow = found[index];
-    const head = pending.candidate(flow, rows[first + index * ROW.words + ROW.sequence]);
+    const row = first + index * ROW.words;
+    const head = pending.candidate(tagOf(rows, row), rows[row + ROW.sequence]);
     sink[index] = ints[flow] ^ ints[flow + FLOW.lastSeen];
     found[index] = head;
   }
@@ -40,10 +40,10 @@ export function prefetchForSettling({ flows, pending }: JoinState): void {
     if (events.int(event, EVENT.events) === 0) continue;
     const flow = events.int(event, EVENT.flow);
     sink[count] =
-      records.int(flow, FLOW.scout) ^
+      records.int(flow, FLOW.run) ^
       records.int(flow, FLOW.frontEnd) ^
       records.int(flow, FLOW.delays) ^
-      pending.candidate(flow, events.int(event, EVENT.sequence));
+      pending.candidate(events.int(event, EVENT.tag), events.int(event, EVENT.sequence));
     found[count++] = flow;
   }
   for (let index = 0; index < count; index++) {

@@ -27,11 +27,17 @@ export const VISIT = layout({
   node: INT,
   hopLimit: INT,
   role: INT,
-  interfaces: INT,
+  ingress: INT,
+  egress: INT,
   passed: INT,
   dropped: INT,
   reason: INT,
-  skewed: INT,
+  /** Of TIMING, for the way since the last visit with a time. */
+  timing: INT,
+  /** Both as in ROW. */
+  queueDepth: INT,
+  transitDelay: INT,
+  /** In nanoseconds from any start, with the clocks' differences taken out. NaN if not known. */
   time: NUMBER,
 });
 
@@ -57,7 +63,7 @@ export class RecentJourneys {
   }
 
   /** Returns the record, for the caller to say whose journey it is. */
-  add(journey: Journey, outcome: number, now: number): number {
+  add(journey: Journey, outcome: number): number {
     const { journeys, visits } = this;
     const record = (this.count++ & (KEPT_JOURNEYS - 1)) * JOURNEY.words;
     journeys.setInt(record, JOURNEY.segments, journey.segments);
@@ -70,12 +76,15 @@ export class RecentJourneys {
       visits.setInt(at, VISIT.node, visit.id);
       visits.setInt(at, VISIT.hopLimit, visit.hopLimit);
       visits.setInt(at, VISIT.role, visit.role);
-      visits.setInt(at, VISIT.interfaces, visit.interfaces);
+      visits.setInt(at, VISIT.ingress, visit.ingress);
+      visits.setInt(at, VISIT.egress, visit.egress);
       visits.setInt(at, VISIT.passed, visit.passed);
       visits.setInt(at, VISIT.dropped, visit.dropped);
       visits.setInt(at, VISIT.reason, visit.reason);
-      visits.setInt(at, VISIT.skewed, visit.node && visit.node.skewedUntil > now ? 1 : 0);
-      visits.setNumber(at, VISIT.time, visit.time);
+      visits.setInt(at, VISIT.timing, visit.timing);
+      visits.setInt(at, VISIT.queueDepth, visit.queueDepth);
+      visits.setInt(at, VISIT.transitDelay, visit.transitDelay);
+      visits.setNumber(at, VISIT.time, visit.elapsed);
     }
     return record;
   }

@@ -1,51 +1,75 @@
-import { ROLE } from '../rows';
-import { Accountant } from './account';
+import { Accountant } from '../diagnose/account';
+import { LONGEST_MEMORY_MS } from '../diagnose/delays';
+import type { Ledger } from '../diagnose/ledger';
+import { goesOn } from '../diagnose/trail';
+import { Gaps, type UsualWay } from '../model/gaps';
+import { preview } from '../model/observe';
+import { UNKNOWN_PORT } from '../model/ports';
+import { ROLE } from '../receive/rows';
 import { Journey } from './journey';
-import { EVENT, FLOW, MARK, PATH } from './layouts';
-import type { Ledger } from './ledger';
-import { ABSENT } from './pending';
-import { NONE } from './slab';
+import { EVENT, FLOW, MARK } from './layouts';
+import type { Pending } from './pending';
+import { NONE, type Records } from './slab';
 import type { JoinState } from './state';
 import { splitPackets, withoutRepeats } from './untangle';
 
-/** Whether every node from the marking one to the end has reported, with no gap in the hop limit. */
-function isWhole({ first, last, length }: Journey): boolean {
-  return first.role === ROLE.encap && last.role === ROLE.decap && first.hopLimit - last.hopLimit < length;
-}
+/** The longest that a packet is waited for, however slow its link has become. */
+const MAX_WAIT_MS = 30_000;
 
-/** Makes journeys of the events that have waited long enough, and finds the path of each. */
+/** Makes journeys of the events that have waited long enough, and has each accounted for. */
 export class Settler {
   private readonly events: number[] = [];
-  private readonly scoutEvents: number[] = [];
   private readonly journey: Journey;
-  private readonly scout: Journey;
   private readonly accountant: Accountant;
+  private readonly gaps: Gaps;
+  private flow = NONE;
+  private readonly usualWay = (): UsualWay => this.state.paths.usualWay(this.flow);
 
   constructor(
     private readonly state: JoinState,
     ledger: Ledger,
   ) {
     this.journey = new Journey(state.leaving);
-    this.scout = new Journey(state.leaving);
-    this.accountant = new Accountant(state, ledger);
+    this.accountant = new Accountant(state, ledger, this.journey);
+    this.gaps = new Gaps(state.network);
   }
 
-  settle(position: number, arrival: number): void {
+  /** Shows the model a packet before it settles, so that it is judged by what later packets have shown too. */
+  preview(ring: Pending, position: number, arrival: number): void {
+    const { journey, state } = this;
+    this.gather(ring, position);
+    if (journey.tangled || journey.branched) return;
+    this.fillGaps();
+    journey.reckon();
+    preview(state, this.flow, journey, arrival);
+    // In the paper's format only a longer path shows that a packet stopped short.
+    if (journey.last.role === ROLE.unknown && state.paths.find(this.flow, journey) === NONE)
+      state.paths.learn(this.flow, journey);
+  }
+
+  /** If `mayWait`, a packet whose fate is open goes to the overdue ones instead. */
+  settle(ring: Pending, arrival: number, mayWait: boolean): void {
     const { journey } = this;
-    const { pending, flows, counts } = this.state;
-    const head = pending.at(position);
-    const flow = pending.events.int(head, EVENT.flow);
-    const sequence = pending.events.int(head, EVENT.sequence);
-    if (flows.records.int(flow, FLOW.scout) === position) {
-      flows.records.setInt(flow, FLOW.scout, ABSENT);
-      flows.records.setInt(flow, FLOW.scoutWorth, 0);
-    }
-    journey.read(pending.events, this.events, pending.gather(position, this.events));
+    const { flows, counts, overdue } = this.state;
+    const { events } = ring;
+    const head = ring.at(ring.first);
+    const sequence = events.int(head, EVENT.sequence);
+    const marks = events.int(head, EVENT.marks);
+    this.gather(ring, ring.first);
+    const { flow } = this;
 
     // An old sequence number is a restart if its marking or a second node bears that out. If not, it is late.
-    const behind = pending.events.int(head, EVENT.marks) & MARK.behind;
-    if (behind && journey.length === 1 && journey.first.role !== ROLE.encap) {
+    if (marks & MARK.behind && journey.length === 1 && journey.first.role !== ROLE.encap) {
       counts.lateEvents += journey.eventCount;
+      return;
+    }
+    if (mayWait && this.deservesTime(marks >= MARK.wait, arrival)) {
+      overdue.events.setInt(
+        overdue.adopt(events, this.events, journey.eventCount),
+        EVENT.marks,
+        marks + MARK.wait,
+      );
+      flows.records.ints[flow + FLOW.overdue]++;
       return;
     }
     // A packet without a time counts as the newest.
@@ -55,65 +79,83 @@ export class Settler {
     }
 
     this.accountant.begin(flow, sequence, arrival);
-    if (journey.tangled || journey.surplus > 0) this.untangle(flow);
-    else this.account(flow);
+    if (journey.tangled || journey.surplus > 0) this.untangle(events);
+    else this.account(events);
   }
 
-  private untangle(flow: number): void {
+  /** A node says nothing of a packet that waits for a neighbour, which Linux gives up on after three seconds. */
+  private deservesTime(hasWaited: boolean, arrival: number): boolean {
+    const { state, journey } = this;
+    const { role, egress, node, dropped } = journey.last;
+    if (role === ROLE.decap && egress === UNKNOWN_PORT && dropped === 0 && !hasWaited && node) {
+      if (state.network.agents.byExporter.get(node.exporter)?.hasEdge) return true;
+    }
+    if (journey.isExplained || (role === ROLE.unknown && !goesOn(state, this.flow, journey.last)))
+      return false;
+    if (!hasWaited) return true;
+    // In a queue that has grown to seconds, it may yet be on its way.
+    const waited = state.now - arrival;
+    return (
+      waited < MAX_WAIT_MS &&
+      journey.visits
+        .slice(0, journey.length)
+        .some((visit) =>
+          visit.node?.ports
+            .get(visit.egress)
+            ?.outward.some(
+              ({ traffic }) =>
+                traffic &&
+                state.now - traffic.longestAt < LONGEST_MEMORY_MS &&
+                waited < (2 * traffic.longest) / 1e6,
+            ),
+        )
+    );
+  }
+
+  private gather(ring: Pending, position: number): void {
+    this.flow = ring.events.int(ring.at(position), EVENT.flow);
+    this.read(ring.events, this.events, ring.gather(position, this.events));
+  }
+
+  private read(records: Records, events: readonly number[], count = events.length): void {
+    const { network, flows } = this.state;
+    this.journey.read(network.namespaces.get(flows.namespace(this.flow)), records, events, count);
+  }
+
+  private fillGaps(): void {
+    if (!this.journey.isWhole)
+      this.gaps.fill(this.state.flows.namespace(this.flow), this.journey, this.usualWay);
+  }
+
+  private untangle(records: Records): void {
     const { journey } = this;
-    const records = this.state.pending.events;
     const events = withoutRepeats(records, this.events.slice(0, journey.eventCount));
     this.state.counts.repeatedEvents += journey.eventCount - events.length;
-    journey.read(records, events, events.length);
+    this.read(records, events);
     if (!journey.tangled) {
-      this.account(flow);
+      this.account(records);
       return;
     }
     const packets = splitPackets(records, events);
     // Packets that were under way together, or skewed clocks, put events with the wrong packet.
     const sound = packets.every((packet) => {
-      journey.read(records, packet, packet.length);
+      this.read(records, packet);
       const begins = journey.first.role === ROLE.encap || journey.first.role === ROLE.unknown;
       return begins && !journey.tangled && !journey.branched && journey.surplus === 0;
     });
     for (const packet of sound ? packets : [events]) {
-      journey.read(records, packet, packet.length);
-      this.account(flow);
+      this.read(records, packet);
+      this.account(records);
     }
   }
 
-  private account(flow: number): void {
+  private account(records: Records): void {
     const { journey, accountant } = this;
-    if (journey.tangled || journey.branched) accountant.count(journey);
-    else accountant.follow(journey, this.pathOf(flow));
-  }
-
-  private pathOf(flow: number): number {
-    const { journey } = this;
-    const { paths, flows, counts } = this.state;
-    let path = paths.match(flow, journey);
-    const open = path !== NONE && flows.paths.int(path, PATH.lastRole) < ROLE.decap;
-    if (path !== NONE && !open) return path;
-    if (!isWhole(journey)) {
-      if (this.learnFromScout(flow)) path = paths.match(flow, journey);
-      path ||= paths.borrow(flow, journey);
+    const reported = journey.length;
+    if (journey.tangled || journey.branched) accountant.count(records);
+    else {
+      this.fillGaps();
+      accountant.follow(records, reported);
     }
-    // A journey that ends in a drop shows only the start of a path.
-    if (path !== NONE || (journey.last.dropped > 0 && journey.last.role !== ROLE.decap)) return path;
-    path = paths.learn(flow, journey);
-    if (path === NONE) counts.detailsDropped++;
-    return path;
-  }
-
-  /** Looks ahead, so that a flow's first packets are judged by a path that only later ones show whole. */
-  private learnFromScout(flow: number): boolean {
-    const { scout, scoutEvents } = this;
-    const { paths, flows, pending } = this.state;
-    const position = flows.records.int(flow, FLOW.scout);
-    if (position === ABSENT) return false;
-    scout.read(pending.events, scoutEvents, pending.gather(position, scoutEvents));
-    const usable = scout.last.role >= ROLE.decap && !scout.tangled && !scout.branched;
-    if (!usable || paths.match(flow, scout) !== NONE) return false;
-    return ((!isWhole(scout) && paths.borrow(flow, scout)) || paths.learn(flow, scout)) !== NONE;
   }
 }

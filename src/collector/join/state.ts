@@ -1,13 +1,14 @@
-import { reasonCode } from '../rows';
+import { isLeaving } from '../diagnose/causes';
+import type { Verdict } from '../diagnose/verdicts';
+import type { Notebook } from '../model/lessons';
+import { Network, type SavedNetwork } from '../model/network';
+import { Suspensions } from '../model/suspensions';
+import { reasonCode } from '../receive/rows';
 import { FlowTable, type SavedFlows } from './flows';
-import { Network, type SavedNetwork } from './network';
+import { EVENT } from './layouts';
 import { Paths } from './paths';
 import { Pending, type SavedPending } from './pending';
 import { RecentJourneys, type SavedJourneys } from './recent';
-import { Suspensions } from './suspensions';
-
-/** Drops in the egress queue or the driver, which come after the node has reported the packet. */
-const LEAVING = /^(?:QDISC_|FQ_|CAKE_|DUALPI2_|TC_EGRESS$|DEV_READY$|FULL_RING$|CPU_BACKLOG$)/;
 
 export interface JoinLimits {
   /** How long a packet's events are waited for, from the first. */
@@ -24,6 +25,8 @@ export interface JoinCounts {
   missingEvents: number;
   /** Events that came after their packet had settled. */
   lateEvents: number;
+  /** Packets whose outcome a late event changed. The counts above stay as they were. */
+  revised: number;
   /** Events that arrived twice. */
   repeatedEvents: number;
   /** Events without a sequence number. */
@@ -44,8 +47,9 @@ export interface SavedState {
   counts: JoinCounts;
   reasons: string[];
   flows: SavedFlows;
-  hints: Int32Array;
   pending: SavedPending;
+  overdue?: SavedPending;
+  verdicts?: Map<number, Verdict>;
   network: SavedNetwork;
   delivered: SavedJourneys;
   troubled: SavedJourneys;
@@ -62,7 +66,12 @@ export class JoinState {
   readonly flows: FlowTable;
   readonly paths: Paths;
   readonly pending: Pending;
+  /** Packets whose events leave their fate open, and which get more time. */
+  readonly overdue: Pending;
+  readonly verdicts: Map<number, Verdict>;
   readonly network: Network;
+  /** With NATS: where to note what the other partitions should learn. */
+  notebook: Notebook | undefined = undefined;
   readonly suspensions = new Suspensions();
   /** Kept apart, so that a rare loss is not pushed out by the packets that arrive. */
   readonly delivered: RecentJourneys;
@@ -76,6 +85,7 @@ export class JoinState {
       uncertain: 0,
       missingEvents: 0,
       lateEvents: 0,
+      revised: 0,
       repeatedEvents: 0,
       unjoinedEvents: 0,
       refusedEvents: 0,
@@ -86,8 +96,10 @@ export class JoinState {
     };
     for (const reason of saved?.reasons ?? []) this.reasonCode(reason);
     this.flows = new FlowTable(maxFlows, saved?.flows);
-    this.paths = new Paths(this.flows, saved?.hints.slice());
+    this.paths = new Paths(this.flows);
     this.pending = new Pending(maxPendingEvents, saved?.pending);
+    this.overdue = new Pending(maxPendingEvents, saved?.overdue);
+    this.verdicts = saved?.verdicts ?? new Map();
     this.network = new Network(saved?.network);
     this.delivered = new RecentJourneys(saved?.delivered);
     this.troubled = new RecentJourneys(saved?.troubled);
@@ -95,8 +107,13 @@ export class JoinState {
 
   reasonCode(reason: string): number {
     const code = reasonCode(this.reasons, reason);
-    this.leaving[code] ??= LEAVING.test(this.reasons[code]);
+    this.leaving[code] ??= isLeaving(this.reasons[code]);
     return code;
+  }
+
+  /** How long an event has waited, in milliseconds. */
+  ageOf(ring: Pending, position: number): number {
+    return (this.now - ring.events.int(ring.at(position), EVENT.arrival)) >>> 0;
   }
 
   /** Shares memory with the state: serialise it before anything else happens. */
@@ -106,8 +123,9 @@ export class JoinState {
       counts: this.counts,
       reasons: this.reasons,
       flows: this.flows.save(),
-      hints: this.paths.hints,
       pending: this.pending.save(),
+      overdue: this.overdue.save(),
+      verdicts: this.verdicts,
       network: this.network.save(),
       delivered: this.delivered.save(),
       troubled: this.troubled.save(),

@@ -1,4 +1,4 @@
-import { FACT, hopLimitOf, ROLE, roleOf } from '../rows';
+import { FACT, hopLimitOf, ROLE, roleOf } from '../receive/rows';
 import { EVENT } from './layouts';
 import type { Records } from './slab';
 

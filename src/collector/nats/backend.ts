@@ -1,9 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Backend } from '../backend';
+import { packetsOf, withKeys } from '../join/keys';
 import type { JoinLimits } from '../join/state';
-import type { Answers, Question } from '../report/questions';
-import type { Reports } from '../rows';
+import { Notebook } from '../model/lessons';
+import { KeylessEvents } from '../receive/keyless';
+import type { Reports } from '../receive/rows';
+import type { Answers, Question } from '../serve/questions';
 import type { CollectorStatus } from '../types';
 import type { Warn } from '../warn';
 import type { Access } from './access';
@@ -17,6 +20,9 @@ import { within } from './within';
 import { livingWorkers } from './workers';
 
 const HEARTBEAT_MS = 1000;
+const TICK_MS = 200;
+/** Events without a 5-tuple go on as they are if the partitions do not answer in this time. */
+const KEYS_MS = 1000;
 const CLOSE_MS = 3000;
 const SHARING = 'sharing out the partitions';
 
@@ -25,6 +31,10 @@ class NatsBackend implements Backend {
   private readonly id = randomUUID();
   private readonly publisher: Publisher;
   private readonly partitions = new Map<number, Partition>();
+  private readonly keyless: KeylessEvents;
+  /** What this worker's partitions have learnt, and have yet to tell the others. */
+  private readonly notebook = new Notebook();
+  private readonly timer = setInterval(() => this.tick(), TICK_MS);
   private workerCount = 0;
   private closing = false;
 
@@ -33,11 +43,17 @@ class NatsBackend implements Backend {
     private readonly limits: JoinLimits,
   ) {
     this.publisher = new Publisher(nats, this.id);
+    this.keyless = new KeylessEvents(
+      limits.settleMs,
+      (rows, found) => void this.findKeys(rows).then(found),
+      (reports) => this.publisher.add(reports),
+    );
+    this.tick();
     void this.work();
   }
 
   add(reports: Reports): void {
-    this.publisher.add(reports);
+    this.keyless.add(reports);
   }
 
   ask<Q extends Question>(question: Q): Promise<Answers[Q['about']][]> {
@@ -55,11 +71,24 @@ class NatsBackend implements Backend {
 
   async close(): Promise<void> {
     this.closing = true;
+    clearInterval(this.timer);
+    this.keyless.release();
     const stopped = [...this.partitions.values()].map((partition) => partition.stop());
     const leave = (): Promise<boolean> =>
       this.nats.attempt(SHARING, ({ workers }) => workers.delete(this.id));
     await within(CLOSE_MS, Promise.all([this.publisher.finish(), ...stopped]).then(leave));
     await this.nats.close();
+  }
+
+  private tick(): void {
+    this.keyless.advance(performance.now());
+    const lessons = this.notebook.take();
+    if (lessons) this.publisher.add({ rows: new Int32Array(0), reasons: [], news: [], lessons });
+  }
+
+  private async findKeys(rows: Int32Array): Promise<Int32Array> {
+    const asking = this.ask({ about: 'keys', packets: packetsOf(rows) }).catch(() => undefined);
+    return withKeys(rows, (await within(KEYS_MS, asking)) ?? []);
   }
 
   private async work(): Promise<void> {
@@ -79,7 +108,7 @@ class NatsBackend implements Backend {
     for (const number of PARTITIONS) {
       if (number % ids.size !== place) void this.partitions.get(number)?.stop();
       else if (!this.partitions.has(number)) {
-        const partition = new Partition(this.nats, number, this.limits);
+        const partition = new Partition(this.nats, number, this.limits, this.notebook);
         this.partitions.set(number, partition);
         void partition.stopped.then(() => this.partitions.delete(number));
       }

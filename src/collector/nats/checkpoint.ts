@@ -4,10 +4,13 @@ import type { ReadableStream } from 'node:stream/web';
 import { promisify } from 'node:util';
 import { deserialize, serialize } from 'node:v8';
 import { constants, gunzip, gzip } from 'node:zlib';
-import type { ObjectInfo, ObjectResult, ObjectStore } from '@nats-io/obj';
+import { type ObjectInfo, type ObjectResult, type ObjectStore, Objm } from '@nats-io/obj';
+import { type FirstState, upgradeState } from '../join/first-layout';
 import type { SavedState } from '../join/state';
 import { hedged } from './hedge';
-import { fromLeader } from './link';
+import { fromLeader, type Link } from './link';
+import { findStream } from './storage';
+import { NAMES } from './wire';
 import { within } from './within';
 
 const READ_TIMEOUT_MS = 30_000;
@@ -19,11 +22,11 @@ const SLOW_READ_MS = 5000;
 export class DamagedCheckpoint extends Error {}
 
 /** A partition's state after the stream's message `sequence`. A new layout needs new NAMES, and a migration. */
-export interface Checkpoint {
+export interface Checkpoint<State = SavedState> {
   sequence: number;
   /** The number of the last batch from each receiver. */
   receivers: Map<string, number>;
-  state: SavedState;
+  state: State;
 }
 
 /** The checkpoint is copied before this first waits. */
@@ -71,7 +74,10 @@ async function readUnlessReplaced(
 }
 
 /** The worker that gives a partition up saves it just as the next one loads it. */
-export async function loadCheckpoint(store: ObjectStore, partition: number): Promise<Checkpoint | undefined> {
+export async function loadCheckpoint<State = SavedState>(
+  store: ObjectStore,
+  partition: number,
+): Promise<Checkpoint<State> | undefined> {
   for (;;) {
     const stored = await hedged(
       () => store.get(String(partition)),
@@ -85,4 +91,12 @@ export async function loadCheckpoint(store: ObjectStore, partition: number): Pro
       throw new DamagedCheckpoint((cause as Error).message, { cause });
     }
   }
+}
+
+/** The partition as the first release left it, if that has ever run here. */
+export async function loadFirstCheckpoint(link: Link, partition: number): Promise<Checkpoint | undefined> {
+  if (!(await findStream(link, `OBJ_${NAMES.firstCheckpoints}`))) return undefined;
+  const store = await new Objm(link.jetstream).open(NAMES.firstCheckpoints, false);
+  const checkpoint = await loadCheckpoint<FirstState>(store, partition);
+  return checkpoint && { ...checkpoint, state: upgradeState(checkpoint.state) };
 }

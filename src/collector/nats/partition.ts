@@ -3,8 +3,15 @@ import type { JsMsg, StreamInfo } from '@nats-io/jetstream';
 import type { Subscription } from '@nats-io/transport-node';
 import { Joiner } from '../join/joiner';
 import type { JoinLimits } from '../join/state';
+import type { Notebook } from '../model/lessons';
 import { readBatches } from './batches';
-import { type Checkpoint, DamagedCheckpoint, loadCheckpoint, saveCheckpoint } from './checkpoint';
+import {
+  type Checkpoint,
+  DamagedCheckpoint,
+  loadCheckpoint,
+  loadFirstCheckpoint,
+  saveCheckpoint,
+} from './checkpoint';
 import { fromLeader, type Link } from './link';
 import { answerQuestions } from './questions';
 import type { Supervisor } from './supervisor';
@@ -39,6 +46,7 @@ export class Partition {
     private readonly nats: Supervisor,
     private readonly partition: number,
     private readonly limits: JoinLimits,
+    private readonly notebook: Notebook,
   ) {
     this.tasks = { reading: `reading partition ${partition}`, saving: `saving partition ${partition}` };
     this.stopped = this.run();
@@ -59,9 +67,12 @@ export class Partition {
     for (const task of Object.values(this.tasks)) this.nats.succeeded(task);
   }
 
-  private async load({ checkpoints }: Link): Promise<Checkpoint | undefined> {
+  private async load(link: Link): Promise<Checkpoint | undefined> {
     try {
-      return await loadCheckpoint(checkpoints, this.partition);
+      return (
+        (await loadCheckpoint(link.checkpoints, this.partition)) ??
+        (await loadFirstCheckpoint(link, this.partition))
+      );
     } catch (error) {
       if (!(error instanceof DamagedCheckpoint)) throw error;
       this.nats.warn(
@@ -110,8 +121,9 @@ export class Partition {
       for await (const message of readBatches(link, this.partition, this.sequence, this.stopping.signal)) {
         if (failure) throw failure;
         this.take(joiner, message);
-        // Before it has caught up, its counts would be lower than those already given out.
+        // Before it has caught up, its counts would be lower than those already given out, and its lessons old.
         if (!answering && message.seq >= newest) {
+          joiner.state.notebook = this.notebook;
           answering = answerQuestions(link.connection, this.partition, joiner.state, (error) =>
             this.nats.failed(`answering for partition ${this.partition}`, error),
           );
@@ -126,6 +138,7 @@ export class Partition {
       await this.saving;
       if (answering) await this.save(joiner);
     } finally {
+      joiner.state.notebook = undefined;
       link.refusals.off(subject, fail);
       // Questions that are on their way here still get an answer.
       if (answering) await within(DRAIN_MS, answering.drain()).catch(() => {});

@@ -1,14 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { NameRecord } from '../../ipfix/decode/names';
 import type { SuspensionRecord } from '../../ipfix/decode/suspensions';
-import { keyHash } from '../join/flows';
-import { FACT, type Reports, ROW, reasonCode } from '../rows';
+import type { Lessons } from '../model/lessons';
+import { FACT, keyHash, type Reports, ROW, reasonCode } from '../receive/rows';
 import type { Link } from './link';
 import type { Supervisor } from './supervisor';
 import { encodeBatch, NAMES, PARTITIONS, partitionOf } from './wire';
 
 /** With its header a batch stays under the 1 MB that a NATS server allows by default. */
-const BATCH_ROWS = 4096;
-const BATCH_SUSPENSIONS = 1024;
+const BATCH_ROWS = 3072;
+/** Of suspensions, and of names. */
+const BATCH_RECORDS = 256;
 const FLUSH_MS = 100;
 /** Even an empty batch goes out this often: the stream's timestamps are the joiners' only clock. */
 const TICK_MS = 500;
@@ -25,6 +27,8 @@ class Outbox {
   private reasons: string[] = [];
   private readonly news = new Map<number, number>();
   private suspensions?: SuspensionRecord[];
+  private names?: NameRecord[];
+  private lessons?: Lessons;
   private number = 0;
   private flushedAt = Number.NEGATIVE_INFINITY;
   private readonly queue: { id: string; bytes: Buffer }[] = [];
@@ -51,12 +55,22 @@ class Outbox {
 
   addSuspension(record: SuspensionRecord): void {
     this.suspensions ??= [];
-    if (this.suspensions.push(record) === BATCH_SUSPENSIONS) this.flush();
+    if (this.suspensions.push(record) === BATCH_RECORDS) this.flush();
+  }
+
+  addName(record: NameRecord): void {
+    this.names ??= [];
+    if (this.names.push(record) === BATCH_RECORDS) this.flush();
+  }
+
+  addLessons(lessons: Lessons): void {
+    if (this.lessons) this.flush();
+    this.lessons = lessons;
   }
 
   flush(): void {
-    const { receiver, reasons, suspensions } = this;
-    const isEmpty = this.end === 0 && this.news.size === 0 && !suspensions;
+    const { receiver, reasons, suspensions, names, lessons } = this;
+    const isEmpty = this.end === 0 && this.news.size === 0 && !suspensions && !names && !lessons;
     if (isEmpty && (this.sending || performance.now() - this.flushedAt < TICK_MS)) return;
     // A batch that is dropped still takes its number, which is how the joiner learns of it.
     const number = this.number++;
@@ -66,6 +80,8 @@ class Outbox {
       reasons,
       news: [...this.news],
       suspensions,
+      names,
+      lessons,
       rows: this.rows.subarray(0, this.end),
     });
     if (this.queuedBytes + bytes.length > MAX_QUEUE_BYTES) this.dropped += this.end / ROW.words;
@@ -78,7 +94,7 @@ class Outbox {
     this.end = 0;
     this.reasons = [];
     this.news.clear();
-    this.suspensions = undefined;
+    this.suspensions = this.names = this.lessons = undefined;
   }
 
   private async sendAll(): Promise<void> {
@@ -90,7 +106,7 @@ class Outbox {
   }
 }
 
-/** Sends each event to its flow's partition, suspensions to their exporter's, and news of exporters to all. */
+/** Sends each event to its flow's partition, suspensions to their exporter's, and the rest to all. */
 export class Publisher {
   private readonly outboxes: Outbox[];
   private readonly timer = setInterval(() => this.flush(), FLUSH_MS);
@@ -112,8 +128,10 @@ export class Publisher {
     for (let row = 0; row < reports.rows.length; row += ROW.words) {
       this.outboxes[partitionOf(keyHash(reports.rows, row))].addRow(reports, row);
     }
-    for (const [exporter, news] of reports.news) {
-      for (const outbox of this.outboxes) outbox.addNews(exporter, news);
+    for (const outbox of this.outboxes) {
+      for (const [exporter, news] of reports.news) outbox.addNews(exporter, news);
+      for (const record of reports.names ?? []) outbox.addName(record);
+      if (reports.lessons) outbox.addLessons(reports.lessons);
     }
     for (const record of reports.suspensions ?? [])
       this.outboxes[partitionOf(record.exporter)].addSuspension(record);

@@ -3,9 +3,9 @@ import { deserialize, serialize } from 'node:v8';
 import type { NatsConnection, Subscription } from '@nats-io/transport-node';
 import { IoamError } from '../../protocol/error';
 import type { JoinState } from '../join/state';
-import { answer, type Question } from '../report/questions';
+import { answer, type Question } from '../serve/questions';
 import type { Supervisor } from './supervisor';
-import { NAMES } from './wire';
+import { NAMES, partitionOf } from './wire';
 
 /** Long enough for another worker to take over from one that died. */
 const PATIENCE_MS = 15_000;
@@ -26,7 +26,9 @@ export function answerQuestions(
     callback: (refusal, message) => {
       if (refusal) return;
       try {
-        const bytes = serialize(answer(state, deserialize(message.data)));
+        const bytes = serialize(
+          answer(state, deserialize(message.data), (exporter) => partitionOf(exporter) === partition),
+        );
         const size = connection.info?.max_payload ?? DEFAULT_MAX_PAYLOAD;
         for (let at = 0; at < bytes.length; at += size) message.respond(bytes.subarray(at, at + size));
         message.respond();

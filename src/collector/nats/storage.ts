@@ -24,7 +24,7 @@ type Create = (replicas: number) => Promise<unknown>;
 const codeOf = (error: unknown): number | undefined =>
   error instanceof JetStreamApiError ? error.code : undefined;
 
-async function find({ streams }: Link, name: string): Promise<StreamInfo | undefined> {
+export async function findStream({ streams }: Link, name: string): Promise<StreamInfo | undefined> {
   try {
     return await streams.info(name);
   } catch (error) {
@@ -37,7 +37,7 @@ async function ensure(link: Link, name: string, create: Create, warn: Warn): Pro
   let refusal: unknown;
   for (const replicas of REPLICA_ATTEMPTS) {
     if (refusal && replicas === REPLICAS) await sleep(ATTEMPT_GAP_MS);
-    if (await find(link, name)) return;
+    if (await findStream(link, name)) return;
     try {
       await create(replicas);
     } catch (error) {

@@ -8,6 +8,7 @@ import {
   SET_HEADER_LENGTH,
   TEMPLATE_SET_ID,
 } from '../wire';
+import { type NameRecord, readName } from './names';
 import { Session, SessionTable } from './sessions';
 import { readSuspension, type SuspensionRecord } from './suspensions';
 import { FIELD, readTemplates, type Template, type TemplateRecord } from './template';
@@ -23,13 +24,28 @@ export const NEWS = {
   /** Some of its events were lost: on the node, in the agent or on the way. */
   lostEvents: 2,
   newSession: 4,
+  /** Its node had events before this session began, which may have gone elsewhere or nowhere. */
+  resumed: 8,
+  /** It sent records before their template, as when the collector has just started. It may be no agent. */
+  unreadable: 16,
 } as const;
 
+/** What is known of a record from the message that holds it. */
+export interface Envelope {
+  exporter: number;
+  domain: number;
+  /** In seconds since 1970, by the exporter's clock. */
+  exportTime: number;
+  /** Whether its sequence number counts the records of one session, which the paper's exporter's does not. */
+  inSequence: boolean;
+}
+
 export interface RecordSink {
-  /** Returns false if the record's values make no sense. `record` is valid during the call. */
-  event(record: Template, exporter: number, domain: number): boolean;
+  /** Returns false if the record's values make no sense. Both arguments are valid during the call. */
+  event(record: Template, envelope: Envelope): boolean;
   news?(exporter: number, news: number): void;
   suspension?(record: SuspensionRecord): void;
+  name?(record: NameRecord): void;
 }
 
 export interface DecoderCounts {
@@ -97,13 +113,20 @@ export class Decoder {
     const session = known ?? new Session(createHash('sha1').update(origin).digest().readInt32BE() ^ domain);
     if (!known) session.news = NEWS.newSession;
 
+    const sequence = view.getUint32(8);
+    const envelope: Envelope = {
+      exporter: session.exporter,
+      domain,
+      exportTime: view.getUint32(4),
+      inSequence: sequence === 0 || sequence === session.expected,
+    };
     let records = 0;
     for (let at = MESSAGE_HEADER_LENGTH; at < message.length; at += view.getUint16(at + 2)) {
       const id = view.getUint16(at);
       const start = at + SET_HEADER_LENGTH;
       const end = at + view.getUint16(at + 2);
       if (id >= FIRST_TEMPLATE_ID) {
-        records += this.readData(view, start, end, session.templates.get(id), session, domain);
+        records += this.readData(view, start, end, session.templates.get(id), session, envelope);
       } else if (id === TEMPLATE_SET_ID || id === OPTIONS_TEMPLATE_SET_ID) {
         const templates = readTemplates(view, start, end, id !== TEMPLATE_SET_ID, this.enterpriseNumber);
         if (!templates) this.counts.malformed++;
@@ -111,10 +134,12 @@ export class Decoder {
       } else this.counts.malformed++;
     }
 
-    this.follow(session, view.getUint32(8), records);
+    this.follow(session, sequence, records);
     if (session.ours && session.news) {
       this.sink.news?.(session.exporter, session.news);
       session.news = 0;
+    } else if (session.templates.size === 0 && Number.isNaN(records)) {
+      this.sink.news?.(session.exporter, NEWS.unreadable);
     }
     if (known || session.templates.size === 0) return;
     const evicted = (stream ?? (session.ours ? this.agents : this.strangers)).add(key, session);
@@ -160,7 +185,7 @@ export class Decoder {
     end: number,
     template: Template | undefined,
     session: Session,
-    domain: number,
+    envelope: Envelope,
   ): number {
     if (!template) {
       this.counts.withoutTemplate++;
@@ -173,14 +198,18 @@ export class Decoder {
       at = template.place(view, at, end);
       if (at < 0) break;
       if (content === 'ioamctl' || content === 'paper') {
-        if (this.sink.event(template, session.exporter, domain)) this.counts.events++;
+        if (this.sink.event(template, envelope)) this.counts.events++;
         else this.counts.malformed++;
       } else if (content === 'statistics') {
         const losses = template.uint(FIELD.ignored) + template.uint(FIELD.notSent);
         session.news |= NEWS.counted | (losses === session.losses ? 0 : NEWS.lostEvents);
+        if (!session.hasCounted && template.uint(FIELD.emitted) > 0) session.news |= NEWS.resumed;
+        session.hasCounted = true;
         session.losses = losses;
       } else if (content === 'suspension') {
-        this.sink.suspension?.(readSuspension(template, session.exporter, domain));
+        this.sink.suspension?.(readSuspension(template, session.exporter, envelope.domain));
+      } else if (content === 'name') {
+        this.sink.name?.(readName(template, session.exporter, envelope.domain));
       } else if (content === 'foreign') this.counts.foreignRecords++;
     }
     // Padding is zeros; anything else is the start of a record that was cut short.

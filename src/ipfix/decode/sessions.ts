@@ -11,6 +11,8 @@ export class Session {
   ours = false;
   /** NEWS that has not been passed on, which waits until the format is known. */
   news = 0;
+  /** Whether it has given its counts yet. */
+  hasCounted = false;
 
   /** `exporter` names the sender across its sessions. */
   constructor(readonly exporter: number) {}

@@ -39,6 +39,14 @@ const ELEMENTS = {
   snapshotData: { ours: IOAM.ioamSnapshotData, paper: ULIEGE.snapshotData, octets: true },
   reason: { ours: IOAM.ioamDropReason, octets: true },
   trace: { ours: IOAM.ioamPreallocatedTraceData, octets: true },
+  ingressIndex: { iana: IANA.ingressInterface },
+  egressIndex: { iana: IANA.egressInterface },
+  sampling: { ours: IOAM.ioamSampling },
+  sampleK: { iana: IANA.samplingSize },
+  sampleN: { iana: IANA.samplingPopulation },
+  nodeName: { iana: IANA.observationDomainName, octets: true },
+  interfaceName: { iana: IANA.interfaceName, octets: true },
+  interfaceState: { ours: IOAM.ioamInterfaceState },
   listTime: { iana: IANA.observationTimeMilliseconds },
   tunnelEnd: { ours: IOAM.ioamTunnelEnd, exactly: 16 },
   suspensionCause: { ours: IOAM.ioamSuspensionCause },
@@ -72,8 +80,8 @@ function fieldOf(id: number, enterprise: number | undefined, ours: number, size:
   return octets || (exactly ? size === exactly : size >= 1 && size <= 8) ? field : UNKNOWN;
 }
 
-/** `ioamctl` and `paper` records are events, `statistics` and `suspension` an agent's news. The rest are skipped. */
-export type Content = 'ioamctl' | 'paper' | 'statistics' | 'suspension' | 'options' | 'foreign';
+/** `ioamctl` and `paper` records are events, `statistics`, `suspension` and `name` an agent's news. The rest are skipped. */
+export type Content = 'ioamctl' | 'paper' | 'statistics' | 'suspension' | 'name' | 'options' | 'foreign';
 
 /** A record's layout, and a reader of the record that it was last placed on. */
 export class Template {
@@ -98,7 +106,13 @@ export class Template {
     }
     this.variable = fields.some(({ size }) => size === VARIABLE_LENGTH);
     const whole = [FIELD.kind, FIELD.role, FIELD.namespace, FIELD.src, FIELD.dst, FIELD.time, FIELD.hopLimit];
+    const named = [
+      [FIELD.nodeName, FIELD.nodeId],
+      [FIELD.interfaceName, FIELD.interfaceState],
+    ];
     if (isOptions && this.has(FIELD.suspensionCount)) this.content = 'suspension';
+    else if (isOptions && named.some((fields) => fields.every((field) => this.has(field))))
+      this.content = 'name';
     else if (isOptions) this.content = this.has(FIELD.emitted) ? 'statistics' : 'options';
     else if (whole.every((field) => this.has(field))) this.content = 'ioamctl';
     else this.content = fromPaper && this.has(FIELD.namespace) ? 'paper' : 'foreign';

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
 import { RecordBlock } from './block';
 import type { Format, NodeCounts } from './format';
 import { Pacer } from './pacer';
@@ -13,6 +14,8 @@ const CONNECT_TIMEOUT_MILLISECONDS = 10_000;
 const WRITE_TIMEOUT_MILLISECONDS = 30_000;
 /** A destination that took nothing for this long is not worth waiting for. */
 const STALL_MILLISECONDS = 500;
+/** Names go out with the templates, when they change, and at least this often. */
+const NAMES_MILLISECONDS = 60_000;
 
 export interface DestinationSettings {
   format: Format;
@@ -191,6 +194,7 @@ export class Destination {
     const pacer = transport === 'udp' ? new Pacer() : undefined;
     const options = new RecordBlock();
     let describedAt = 0;
+    let named: { identity: NodeCounts['identity']; at: number } | undefined;
 
     const send = async (block: RecordBlock): Promise<void> => {
       const messages = session.frame(block);
@@ -208,7 +212,18 @@ export class Destination {
       }
       this.reportIsDue = false;
       const { sent, dropped: notSent } = this.totals;
-      format.report?.({ ...this.counts, observationDomain, sent, notSent }, options);
+      const { identity, ...counts } = this.counts;
+      const now = performance.now();
+      const isKnown =
+        !describe &&
+        named &&
+        now - named.at < NAMES_MILLISECONDS &&
+        isDeepStrictEqual(identity, named.identity);
+      if (!isKnown) named = { identity, at: now };
+      format.report?.(
+        { ...counts, ...(!isKnown && { identity }), observationDomain, sent, notSent },
+        options,
+      );
       return send(options);
     };
 

@@ -11,6 +11,8 @@ export const SHAPE = {
   snapshot: 16,
   drop: 32,
   trace: 64,
+  // The next bit would lead to the IDs of the options templates.
+  sampled: 256,
 } as const;
 
 const ALWAYS: readonly Field[] = [
@@ -33,6 +35,8 @@ const ALWAYS: readonly Field[] = [
   [IOAM.ioamTimestampSeconds, 4],
   [IOAM.ioamTimestampFraction, 4],
   [IOAM.ioamNamespaceId, 2],
+  [IANA.ingressInterface, 4],
+  [IANA.egressInterface, 4],
 ];
 
 const GROUPS: Record<keyof typeof SHAPE, readonly Field[]> = {
@@ -60,6 +64,11 @@ const GROUPS: Record<keyof typeof SHAPE, readonly Field[]> = {
     [IOAM.ioamDropReason, VARIABLE_LENGTH],
   ],
   trace: [[IOAM.ioamPreallocatedTraceData, VARIABLE_LENGTH]],
+  sampled: [
+    [IOAM.ioamSampling, 1],
+    [IANA.samplingSize, 4],
+    [IANA.samplingPopulation, 4],
+  ],
 };
 
 export function eventTemplate(shape: number, enterpriseNumber: number): Template {

@@ -1,4 +1,5 @@
 import type { EventBatch } from '../../protocol/batch';
+import type { Identity } from '../identity';
 import type { SuspensionList } from '../suspension-list';
 import type { RecordBlock } from './block';
 
@@ -8,6 +9,7 @@ export interface NodeCounts {
   lost: number;
   rateLimited: number;
   suspensions?: SuspensionList;
+  identity?: Identity;
 }
 
 /** What an options record tells a collector. */

@@ -1,6 +1,6 @@
 import { addressBytes, parseAddress } from '../../protocol/address';
 import { SUSPENSION_CAUSES } from '../../protocol/suspension';
-import { DATA_TYPES, IANA, IOAM, SEMANTICS } from '../elements';
+import { DATA_TYPES, IANA, INTERFACE_STATE, IOAM, SEMANTICS } from '../elements';
 import type { ListedSuspension } from '../suspension-list';
 import { VARIABLE_LENGTH } from '../wire';
 import { type Filled, fieldsOf } from './block';
@@ -10,6 +10,8 @@ import { makeTemplate, type Template } from './template';
 const STATISTICS_TEMPLATE_ID = 400;
 const TYPE_TEMPLATE_ID = 401;
 const SUSPENSION_TEMPLATE_ID = 402;
+const NODE_TEMPLATE_ID = 403;
+const INTERFACE_TEMPLATE_ID = 404;
 
 /** The RFC 5610 record of each of our elements. */
 export function typeRecords(enterpriseNumber: number): Filled[][] {
@@ -72,4 +74,30 @@ export function suspensionRecords({ observationDomain, nodeId, suspensions }: St
 
 export function suspensionTemplate(record: readonly Filled[], enterpriseNumber: number): Template {
   return makeTemplate(SUSPENSION_TEMPLATE_ID, fieldsOf(record), enterpriseNumber, 3);
+}
+
+/** The node's name, and then each of its interfaces. */
+export function identityRecords(
+  { observationDomain, nodeId, identity }: Statistics,
+  enterpriseNumber: number,
+): [Template, Filled[]][] {
+  if (!identity) return [];
+  const scope: Filled = [IANA.observationDomainId, 4, observationDomain];
+  const node: Filled[] = [
+    scope,
+    [IOAM.ioamNodeId, 3, nodeId],
+    [IANA.observationDomainName, VARIABLE_LENGTH, Buffer.from(identity.name)],
+  ];
+  const interfaces = identity.interfaces.map(({ index, id, name, up, edge }): Filled[] => [
+    scope,
+    [IANA.ingressInterface, 4, index],
+    [IOAM.ioamIngressId, 2, id],
+    [IOAM.ioamInterfaceState, 1, (up ? INTERFACE_STATE.up : 0) | (edge ? INTERFACE_STATE.edge : 0)],
+    [IANA.interfaceName, VARIABLE_LENGTH, Buffer.from(name)],
+  ]);
+  const template = makeTemplate(INTERFACE_TEMPLATE_ID, fieldsOf(interfaces[0] ?? []), enterpriseNumber, 2);
+  return [
+    [makeTemplate(NODE_TEMPLATE_ID, fieldsOf(node), enterpriseNumber, 1), node],
+    ...interfaces.map((record): [Template, Filled[]] => [template, record]),
+  ];
 }

@@ -1,12 +1,13 @@
 import type { EventBatch } from '../../protocol/batch';
 import { EVENT_KINDS, ONES_24, ONES_32 } from '../../protocol/event';
-import { RECORD, RECORD_FLAGS } from '../../protocol/record';
+import { RECORD, RECORD_FLAGS, TRAILER } from '../../protocol/record';
 import { TIMESTAMP_FORMATS, timestampFraction, timestampSeconds } from '../../protocol/timestamp';
 import { FLOW_ID_FLAG, SEQUENCE_FLAG, TRACE_BITS } from '../../protocol/trace-type';
 import { type RecordBlock, writeVariable } from './block';
 import { eventTemplate, SHAPE } from './event-template';
 import type { Format, Statistics } from './format';
 import {
+  identityRecords,
   statisticsRecord,
   statisticsTemplate,
   suspensionRecords,
@@ -35,13 +36,20 @@ const LONG_PIECES = [
 ].map(([bit, field, length]) => ({ bit, field, length }));
 const LONG_BITS = LONG_PIECES.reduce((bits, { bit }) => bits | bit, 0);
 
-function shapeOf(record: DataView, from: number): number {
+function isSampled(record: DataView, trailer: number): boolean {
+  if (trailer < 0) return false;
+  const population = record.getInt32(trailer + TRAILER.sampleN, true) & ONES_24;
+  return record.getInt32(trailer + TRAILER.sampleK, true) < population;
+}
+
+function shapeOf(record: DataView, from: number, trailer: number): number {
   const flags = record.getUint8(from + RECORD.flags);
   const extFlags = record.getUint8(from + RECORD.extFlags);
   const shape =
     (flags & RECORD_FLAGS.hasPorts ? SHAPE.ports : 0) |
     (extFlags & FLOW_ID_FLAG ? SHAPE.flowId : 0) |
-    (extFlags & SEQUENCE_FLAG ? SHAPE.sequence : 0);
+    (extFlags & SEQUENCE_FLAG ? SHAPE.sequence : 0) |
+    (isSampled(record, trailer) ? SHAPE.sampled : 0);
   if (!(flags & RECORD_FLAGS.long)) return shape;
   const traceType = record.getUint32(from + RECORD.traceType, true);
   const kind = record.getUint8(from + RECORD.kind);
@@ -54,7 +62,7 @@ function shapeOf(record: DataView, from: number): number {
   );
 }
 
-// The three writers follow the order of event-template.ts, and return where they stopped.
+// The writers follow the order of event-template.ts, and return where they stopped.
 
 function writeAlways(batch: EventBatch, from: number, out: DataView, to: number): number {
   const record = batch.view;
@@ -89,6 +97,12 @@ function writeAlways(batch: EventBatch, from: number, out: DataView, to: number)
   out.setUint32(to + 80, timestampFraction(format, nanoseconds));
   out.setUint16(to + 84, record.getUint16(from + RECORD.namespace, true));
   return to + 86;
+}
+
+function writeInterfaces(record: DataView, trailer: number, out: DataView, to: number): number {
+  out.setInt32(to, trailer < 0 ? 0 : record.getInt32(trailer + TRAILER.ingress, true));
+  out.setInt32(to + 4, trailer < 0 ? 0 : record.getInt32(trailer + TRAILER.egress, true));
+  return to + 8;
 }
 
 function writeUsualGroups(
@@ -146,19 +160,29 @@ function writeRareGroups(
   return shape & SHAPE.trace ? writeVariable(block.bytes, to, batch.traceOption(index)) : to;
 }
 
+function writeShare(record: DataView, trailer: number, out: DataView, to: number): number {
+  out.setUint8(to, record.getUint8(trailer + TRAILER.sampling));
+  out.setInt32(to + 1, record.getInt32(trailer + TRAILER.sampleK, true));
+  out.setInt32(to + 5, record.getInt32(trailer + TRAILER.sampleN, true) & ONES_24);
+  return to + 9;
+}
+
 /** ioamctl's own format, written straight from the ring's records. docs/ipfix.md describes it. */
 export class StandardFormat implements Format {
   readonly repeatsTemplates = false;
-  private readonly templates = new Array<Template | undefined>(2 * SHAPE.trace).fill(undefined);
+  private readonly templates = new Array<Template | undefined>(2 * SHAPE.sampled).fill(undefined);
 
   constructor(private readonly enterpriseNumber: number) {}
 
   encode(batch: EventBatch, index: number, block: RecordBlock): boolean {
     const from = batch.offsets[index];
-    const shape = shapeOf(batch.view, from);
+    const trailer = batch.trailerAt(index);
+    const shape = shapeOf(batch.view, from, trailer);
     let end = writeAlways(batch, from, block.view, block.length);
+    end = writeInterfaces(batch.view, trailer, block.view, end);
     end = writeUsualGroups(batch.view, from, shape, block.view, end);
     if (shape >= SHAPE.long) end = writeRareGroups(batch, index, shape, block, end);
+    if (shape & SHAPE.sampled) end = writeShare(batch.view, trailer, block.view, end);
     this.templates[shape] ??= eventTemplate(shape, this.enterpriseNumber);
     block.commit(this.templates[shape], end);
     return true;
@@ -178,5 +202,7 @@ export class StandardFormat implements Format {
       template ??= suspensionTemplate(suspension, this.enterpriseNumber);
       block.add(template, suspension);
     }
+    for (const [template, record] of identityRecords(statistics, this.enterpriseNumber))
+      block.add(template, record);
   }
 }

@@ -7,8 +7,10 @@ import { LIMITS } from '../limits';
 import { HOOKS, type InterfaceConfig, type Namespace, type NodeSettings, type Schema } from './types';
 
 const DEFAULT_EVENT_RATE_LIMIT = 100_000;
+/** As long as a host's name may be. */
+const MAX_NAME_BYTES = 64;
 
-export const NODE_KEYS = ['id', 'idWide', 'eventRateLimit', 'exportPorts'];
+export const NODE_KEYS = ['name', 'id', 'idWide', 'eventRateLimit', 'exportPorts'];
 export const INTERFACE_KEYS = ['name', 'edge', 'hook', 'id', 'idWide'];
 export const NAMESPACE_KEYS = ['id', 'data', 'wide', 'timestamp', 'schema'];
 
@@ -16,6 +18,14 @@ export function parseInterfaceName(value: unknown): string {
   if (typeof value === 'string' && /^[^\s/:\0]+$/.test(value) && Buffer.byteLength(value) <= 15) return value;
   throw invalid(
     `an interface name is text of 1 to 15 bytes without spaces, slashes or colons, not ${quote(value)}`,
+  );
+}
+
+function parseNodeName(value: unknown): string {
+  const name = typeof value === 'string' || typeof value === 'number' ? String(value).trim() : '';
+  if (/^[^\p{C}\p{Zl}\p{Zp}]+$/u.test(name) && Buffer.byteLength(name) <= MAX_NAME_BYTES) return name;
+  throw invalid(
+    `a node's name is printable text of 1 to ${MAX_NAME_BYTES} bytes, such as spine1, not ${quote(value)}`,
   );
 }
 
@@ -36,6 +46,7 @@ export function parseNodeSettings(value: unknown): NodeSettings {
     ),
   );
   return withoutUndefined({
+    name: optional(fields, 'name', parseNodeName),
     id: optional(fields, 'id', (id) => parseInteger(id, 'the node ID', 0, ONES_24)),
     idWide: optional(fields, 'idWide', (id) => parseWide(id, 'the wide node ID', 56)),
     eventRateLimit:

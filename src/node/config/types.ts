@@ -22,6 +22,8 @@ export type Mode = (typeof MODES)[number];
 export type Sampling = (typeof SAMPLINGS)[number];
 
 export interface NodeOptions {
+  /** What collectors call the node. `null` goes back to the network namespace's name, or else the host's. */
+  name?: string | null;
   /** 24 bits. `null` goes back to the `ioam6_id` sysctl. */
   id?: Integer | null;
   /** 56 bits. `null` goes back to the `ioam6_id_wide` sysctl. */
@@ -101,6 +103,7 @@ export interface ConfigInput {
 }
 
 export interface NodeSettings {
+  name?: string;
   id?: number;
   idWide?: bigint;
   eventRateLimit: number;

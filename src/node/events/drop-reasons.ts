@@ -1,6 +1,8 @@
 import { addon } from '../kernel/addon';
 import { CONSTANTS } from '../state/layout';
 
+const OWN_PREFIX = 'REASON_';
+
 let names: Map<number, string> | undefined;
 
 /** Each kernel numbers its reasons anew, so their names come from its BTF. */
@@ -9,7 +11,9 @@ export function dropReason(code: number): string {
     ...Object.entries(addon().kernelEnum('skb_drop_reason')).map(
       ([name, value]) => [value, name.replace(/^SKB_(DROP_REASON_)?/, '')] as const,
     ),
-    [CONSTANTS.REASON_TUNNEL_ECN, 'TUNNEL_ECN'],
+    ...Object.entries(CONSTANTS)
+      .filter(([name]) => name.startsWith(OWN_PREFIX))
+      .map(([name, value]) => [value, name.slice(OWN_PREFIX.length)] as const),
   ]);
   return names.get(code) ?? `REASON_${code}`;
 }

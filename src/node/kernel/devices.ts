@@ -25,6 +25,7 @@ const BOND_LAYER_3_4 = 1;
 const XDP = { mode: 2, programId: 4 };
 const XDP_GENERIC = 2;
 const UP = 1;
+const LOWER_UP = 0x10000;
 
 const LOOPBACK = 772;
 const ETHERNET_TYPES = [1, LOOPBACK];
@@ -42,6 +43,7 @@ export interface Device {
   name: string;
   mtu: number;
   up: boolean;
+  carrier: boolean;
   loopback: boolean;
   framing: 'ethernet' | 'raw-ip' | 'other';
   /** Such as `veth` or `vlan`; a physical device has none. */
@@ -77,6 +79,7 @@ function readDevice(message: Buffer): Device {
     name: textOf(attributes.get(LINK.name)) ?? '',
     mtu: attributes.get(LINK.mtu)?.readUInt32LE() ?? 0,
     up: (message.readUInt32LE(8) & UP) !== 0,
+    carrier: (message.readUInt32LE(8) & LOWER_UP) !== 0,
     loopback: type === LOOPBACK,
     framing: ETHERNET_TYPES.includes(type) ? 'ethernet' : RAW_IP_TYPES.includes(type) ? 'raw-ip' : 'other',
     kind,

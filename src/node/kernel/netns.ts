@@ -1,14 +1,18 @@
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { hostname } from 'node:os';
+import { join } from 'node:path';
 import { IoamError, invalid, quote } from '../../protocol/error';
 import { addon, closing, type Descriptor, hasErrno, unless } from './addon';
 import { requireCapabilities } from './privilege';
 
 const OWN = '/proc/thread-self/ns/net';
+const NAMED = '/run/netns';
 
 /** A network namespace, which it keeps alive until it is closed. */
 export class Netns {
   /** The kernel's number for it, never used again before a reboot. */
   readonly cookie: bigint;
+  private listedName?: string | null;
 
   private constructor(
     readonly name: string | undefined,
@@ -24,7 +28,7 @@ export class Netns {
       throw invalid(`a network namespace is a name from "ip netns" or an absolute path, not ${quote(name)}`);
     }
     requireCapabilities(['CAP_SYS_ADMIN'], 'entering a network namespace');
-    const path = name.startsWith('/') ? name : `/run/netns/${name}`;
+    const path = name.startsWith('/') ? name : `${NAMED}/${name}`;
     const descriptor = unless(['ENOENT', 'ENOTDIR', 'ENAMETOOLONG'], () => addon().open(path));
     if (!descriptor)
       throw new IoamError('NOT_FOUND', `there is no network namespace ${quote(name)}; "ip netns" lists them`);
@@ -59,6 +63,20 @@ export class Netns {
     } finally {
       leave();
     }
+  }
+
+  /** Its name in `ip netns`, however it was opened, or else the host's name. */
+  label(): string {
+    if (this.name !== undefined && !this.name.startsWith('/')) return this.name;
+    if (this.listedName === undefined) {
+      const { ino, dev } = this.run(() => statSync(OWN));
+      const isThis = (name: string): boolean => {
+        const other = unless(['ENOENT', 'EACCES'], () => statSync(join(NAMED, name)));
+        return other?.ino === ino && other.dev === dev;
+      };
+      this.listedName = unless(['ENOENT', 'EACCES'], () => readdirSync(NAMED).sort())?.find(isThis) ?? null;
+    }
+    return this.listedName ?? hostname();
   }
 
   /** A value under /proc/sys/net, or `undefined` if this kernel lacks it. */

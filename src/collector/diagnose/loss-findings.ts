@@ -1,0 +1,151 @@
+/** What links lost: because they were down, only large packets, or for no known reason. */
+import { UNKNOWN_PORT } from '../model/ports';
+import type { Spell } from '../model/traffic';
+import type { Trouble } from '../model/troubles';
+import type { Finding } from '../types';
+import { causeOf, isOnLink } from './causes';
+import { type Amount, amountOf, findingOf, groupsOf, NO_AMOUNT } from './finding';
+import type { Names } from './names';
+import { troublesOf } from './node-findings';
+import type { LinkPart, NodePart } from './picture';
+import { packetsText } from './wording';
+
+/** An agent looks at its interfaces once a second, and a link can fail a little before its carrier does. */
+const BEFORE_DOWN_MS = 3000;
+const MIN_LARGE_LOSSES = 3;
+
+/** A port, with the link that leaves there if that is known, and what befell packets on it. */
+interface Way {
+  from: number;
+  egress: number;
+  link?: LinkPart;
+  troubles: Trouble[];
+}
+
+export type LinkFinder = (node: NodePart, egress?: number) => LinkPart | undefined;
+
+const isMostlyLarge = ({ larger, notLarger }: Spell): boolean =>
+  larger >= MIN_LARGE_LOSSES && larger >= 2 * notLarger;
+
+function waysOf(node: NodePart, linksOut: readonly LinkPart[], linkAt: LinkFinder): Way[] {
+  const ways: Way[] = linksOut.map((link) => ({ from: node.id, egress: link.egress, link, troubles: [] }));
+  for (const trouble of troublesOf(node, 'vanished', 'drop')) {
+    const { kind, reason = '', egress = UNKNOWN_PORT, others: [to] = [] } = trouble;
+    if (kind === 'drop' && !isOnLink(reason)) continue;
+    const link =
+      to === undefined
+        ? linkAt(node, egress)
+        : linksOut.find((known) => known.egress === egress && known.to === to);
+    const way = ways.find((known) => known.egress === egress && known.link === link);
+    if (way) way.troubles.push(trouble);
+    else ways.push({ from: node.id, egress, troubles: [trouble] });
+  }
+  return ways;
+}
+
+const endsOf = ({ from, egress, link }: Way): [node: number, port: number][] => [
+  [from, egress],
+  ...(link ? [[link.to, link.ingress] as [number, number]] : []),
+];
+
+function placeOf(way: Way, names: Names): Pick<Finding, 'namespace' | 'nodes' | 'ports'> {
+  const ends = endsOf(way);
+  return { namespace: names.namespace, nodes: ends.map(([node]) => node), ports: names.ports(...ends) };
+}
+
+function titleOf({ from, egress, link }: Way, names: Names): string {
+  return link
+    ? `The link ${names.linkText(link)}`
+    : `The link out of ${names.text(from)} ${names.portText(from, egress)}`.trimEnd();
+}
+
+function lossText(way: Way, { count, estimate }: Amount, names: Names): string {
+  const packets = packetsText(count, estimate);
+  if (way.egress === UNKNOWN_PORT && !way.link)
+    return `${packets} left ${names.text(way.from)} and never arrived. Its events do not say by which link; upgrade it, or give its interfaces IDs.`;
+  const beyond =
+    way.link?.silentNodes === 0
+      ? ''
+      : way.link
+        ? ' It passes routers that do not report.'
+        : ' No packet has shown yet where it leads.';
+  return `${titleOf(way, names)} lost ${packets}.${beyond}`;
+}
+
+interface Outage {
+  way: Way;
+  amount: Amount;
+  /** When an agent last said that the link is down, if it still is. */
+  saidAt?: number;
+}
+
+/** Shares out what a way lost. What it lost by being down is left to the caller, who knows its other direction. */
+function judge(way: Way, names: Names): [Outage, Finding[]] {
+  const isDownDrop = ({ reason = '' }: Trouble): boolean => causeOf(reason) === 'link-down';
+  let down = amountOf(way.troubles.filter(isDownDrop));
+  let rest = amountOf(way.troubles.filter((trouble) => !isDownDrop(trouble)));
+  const ends = endsOf(way).flatMap(([node, port]) => {
+    const known = names.interface(node, port);
+    return known ? [{ ...known, heardAt: names.identity(node)?.heardAt }] : [];
+  });
+
+  const spell = way.link?.traffic?.spell;
+  const latest: Amount = spell ? { ...spell, count: Math.min(spell.count, rest.count) } : rest;
+  const since = spell?.since ?? rest.at;
+  const findings: Finding[] = [];
+  const wasDown = ends.some(
+    ({ downFrom, downUntil }) => since >= downFrom - BEFORE_DOWN_MS && since <= downUntil,
+  );
+  if (latest.count > 0 && (wasDown || (spell && isMostlyLarge(spell)))) {
+    rest = {
+      count: rest.count - latest.count,
+      estimate: rest.estimate - latest.estimate,
+      at: spell?.earlierAt ?? since,
+    };
+    if (wasDown) down = amountOf([down, latest]);
+    else {
+      const text = `${titleOf(way, names)} loses only large packets: ${packetsText(latest.count, latest.estimate)} of ${Math.round(spell?.smallest ?? 0)} bytes or more, while smaller ones pass. Check the MTU at both ends and in between.`;
+      findings.push(
+        findingOf({ kind: 'loss', cause: 'large-packets', ...placeOf(way, names) }, latest, text),
+      );
+    }
+  }
+  if (rest.count > 0)
+    findings.push(
+      findingOf(
+        { kind: 'loss', cause: 'link-loss', ...placeOf(way, names) },
+        rest,
+        lossText(way, rest, names),
+      ),
+    );
+  const saidAt = way.link?.traffic && ends.find(({ up }) => !up)?.heardAt;
+  return [{ way, amount: down, saidAt }, findings];
+}
+
+/** For the nodes of one namespace. A link that is down is named once, for both its directions. */
+export function lossFindings(
+  nodes: readonly NodePart[],
+  linksOut: (node: NodePart) => LinkPart[],
+  linkAt: LinkFinder,
+  names: Names,
+): Finding[] {
+  const judged = nodes
+    .flatMap((node) => waysOf(node, linksOut(node), linkAt))
+    .map((way) => judge(way, names));
+  const outages = judged
+    .map(([outage]) => outage)
+    .filter(({ amount, saidAt }) => amount.count > 0 || saidAt !== undefined);
+  const downs = groupsOf(outages, ({ way }) => `${endsOf(way).sort()}`).map((both) => {
+    const [{ way }] = both.toSorted((a, b) => b.amount.count - a.amount.count);
+    const amount = amountOf(both.flatMap(({ amount, saidAt = 0 }) => [amount, { ...NO_AMOUNT, at: saidAt }]));
+    const isBack =
+      both.every(({ saidAt }) => saidAt === undefined) && names.interface(way.from, way.egress)?.up;
+    const toll = amount.count > 0 ? `, and lost ${packetsText(amount.count, amount.estimate)}` : '';
+    return findingOf(
+      { kind: 'loss', cause: 'link-down', ...placeOf(way, names) },
+      amount,
+      `${titleOf(way, names)} ${isBack ? 'was' : 'is'} down${toll}.`,
+    );
+  });
+  return [...downs, ...judged.flatMap(([, findings]) => findings)];
+}

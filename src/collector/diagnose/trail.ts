@@ -1,0 +1,89 @@
+/** Where a packet was going when it was last seen, and who would have seen it further on. */
+import type { Visit } from '../join/journey';
+import { PATH } from '../join/layouts';
+import { wayOf } from '../join/paths';
+import type { JoinState } from '../join/state';
+import type { UsualWay } from '../model/gaps';
+import { type Link, linksFrom } from '../model/network';
+import { destinationOf } from '../model/observe';
+import { mayBeSamePort, UNKNOWN_PORT } from '../model/ports';
+import { type Disappearance, wouldHaveReported } from './witness';
+
+interface Onward {
+  path: number;
+  /** The nodes after the visit. */
+  nodes: number[];
+}
+
+function onwardWays({ paths, flows }: JoinState, flow: number, { id, egress }: Visit): Onward[] {
+  return paths.all(flow).flatMap((path) => {
+    const way: UsualWay = wayOf(flows.paths, path);
+    const place = way.findIndex(([node, port]) => node === id && mayBeSamePort(port, egress));
+    return place < 0 || place + 1 === way.length
+      ? []
+      : [{ path, nodes: way.slice(place + 1).map(([node]) => node) }];
+  });
+}
+
+/** The node where the flow's journeys end, or else those of other flows to its destination. */
+function exitOf({ paths, flows, network }: JoinState, flow: number): number | undefined {
+  const usual = paths.usualWay(flow).at(-1)?.[0];
+  return network.exitOf(flows.namespace(flow), destinationOf(flows, flow))?.id ?? usual;
+}
+
+/** In the paper's format no node says that it is the last, so only other packets can tell. */
+export function goesOn(state: JoinState, flow: number, visit: Visit): boolean {
+  return onwardWays(state, flow, visit).length > 0 || (exitOf(state, flow) ?? visit.id) !== visit.id;
+}
+
+/** The link that the packet left by, if that is known. It is never guessed. */
+export function linkAfter(state: JoinState, flow: number, sequence: number, visit: Visit): Link | undefined {
+  if (!visit.node) return undefined;
+  const ways = onwardWays(state, flow, visit);
+  const next = new Set(ways.map(({ nodes }) => nodes[0]));
+  if (visit.egress === UNKNOWN_PORT) {
+    // Without ports, the one sign is that the flow's later packets still went the only way that it has.
+    const stayed = ways.some(({ path }) => ((state.flows.paths.int(path, PATH.newest) - sequence) | 0) > 0);
+    const links = linksFrom(visit.node).filter(({ to, egress }) => egress === UNKNOWN_PORT && next.has(to));
+    return stayed && links.length === 1 ? links[0] : undefined;
+  }
+  const outward = visit.node.ports.get(visit.egress)?.outward ?? [];
+  const nearest = outward.filter(({ silentNodes }) =>
+    outward.every((other) => silentNodes <= other.silentNodes),
+  );
+  const links = nearest.length > 1 ? nearest.filter(({ to }) => next.has(to)) : nearest;
+  return links.length === 1 ? links[0] : undefined;
+}
+
+/** Whether the node at the link's far end would have reported the packet. */
+export function isWitnessedAcross(
+  state: JoinState,
+  flow: number,
+  link: Link,
+  disappearance: Disappearance,
+): boolean {
+  const { network, flows } = state;
+  const isLast = (exitOf(state, flow) ?? link.to) === link.to;
+  return wouldHaveReported(network, network.node(flows.namespace(flow), link.to), isLast, disappearance);
+}
+
+/** Whether, on each way that the packet could have gone after a visit, some node would have reported it. */
+export function isWitnessedBeyond(
+  state: JoinState,
+  flow: number,
+  visit: Visit,
+  disappearance: Disappearance,
+): boolean {
+  const { network, flows } = state;
+  const ways = onwardWays(state, flow, visit).map(({ nodes }) => nodes);
+  const exit = exitOf(state, flow);
+  if (ways.length === 0 && exit !== undefined && exit !== visit.id) ways.push([exit]);
+  const isWitness = (id: number, place: number, nodes: number[]): boolean =>
+    wouldHaveReported(
+      network,
+      network.node(flows.namespace(flow), id),
+      place + 1 === nodes.length,
+      disappearance,
+    );
+  return ways.length > 0 && ways.every((nodes) => nodes.some(isWitness));
+}

@@ -1,0 +1,99 @@
+/** An event can come after its packet was given up for. What it shows to be wrong is then taken back. */
+import { FLOW } from '../join/layouts';
+import { NONE } from '../join/slab';
+import type { JoinState } from '../join/state';
+import type { NetworkNode } from '../model/network';
+import { TALLY } from '../model/traffic';
+import type { TroublePlace } from '../model/troubles';
+import { FACT, hopLimitOf, ROLE, roleOf, segmentsOf } from '../receive/rows';
+import type { Ledger } from './ledger';
+
+const MAX_VERDICTS = 65_536;
+const VERDICT_LIFE_MS = 60_000;
+
+/** What was made of a packet that vanished. */
+export interface Verdict {
+  arrival: number;
+  /** Where it was last seen. */
+  hopLimit: number;
+  /** Whether it was counted as lost, or else as uncertain. */
+  isLost: boolean;
+  packets: number;
+  /** The finding that it went into, the flow's record of the hop, and whether the link there counts it as lost. */
+  blame?: { node: number; place: TroublePlace };
+  hop: number;
+  isOnLink: boolean;
+}
+
+const keyOf = (flow: number, sequence: number): number => (flow / FLOW.words) * 2 ** 32 + (sequence >>> 0);
+
+export function keepVerdict({ verdicts }: JoinState, flow: number, sequence: number, verdict: Verdict): void {
+  if (verdicts.size < MAX_VERDICTS) verdicts.set(keyOf(flow, sequence), verdict);
+}
+
+export function expireVerdicts({ verdicts, now }: JoinState): void {
+  for (const [key, { arrival }] of verdicts) {
+    if (now - arrival < VERDICT_LIFE_MS) return;
+    verdicts.delete(key);
+  }
+}
+
+function withdrawBlame({ network, flows }: JoinState, ledger: Ledger, flow: number, verdict: Verdict): void {
+  const { blame, packets, arrival } = verdict;
+  const node = blame && network.node(flows.namespace(flow), blame.node);
+  if (!blame || !node) return;
+  ledger.trouble(flow, node, blame.place, -packets, arrival);
+  const { egress = 0, others = [] } = blame.place;
+  const traffic = verdict.isOnLink
+    ? node.ports.get(egress)?.outward.find(({ to }) => to === others[0])?.traffic
+    : undefined;
+  if (traffic) traffic.tally[TALLY.withdrawn] += packets;
+  if (traffic?.spell && arrival >= traffic.spell.since) {
+    traffic.spell.count -= packets;
+    traffic.spell.estimate -= packets * flows.weight(flow);
+  }
+  verdict.blame = undefined;
+}
+
+export interface LateEvent {
+  node: NetworkNode;
+  sequence: number;
+  facts: number;
+  reason: number;
+  egress: number;
+}
+
+/** For an event whose packet is not waiting. False if it tells nothing new of one that has settled. */
+export function revise(
+  state: JoinState,
+  ledger: Ledger,
+  flow: number,
+  { node, sequence, facts, reason, egress }: LateEvent,
+): boolean {
+  const { flows, verdicts, counts, now } = state;
+  const key = keyOf(flow, sequence);
+  let verdict = verdicts.get(key);
+  // If it is older than its flow, that one was evicted and another has the record.
+  if (verdict && verdict.arrival < flows.records.number(flow, FLOW.firstSeen)) verdict = undefined;
+  const isDrop = (facts & FACT.drop) !== 0;
+  const ends = isDrop || roleOf(facts) === ROLE.decap;
+  if (!verdict) {
+    // It had passed the last node, and so was taken for delivered.
+    if (!isDrop || roleOf(facts) !== ROLE.decap) return false;
+    flows.records.add(flow, FLOW.lost, segmentsOf(facts));
+  } else {
+    if (!isDrop && (hopLimitOf(facts) >= verdict.hopLimit || !(ends || verdict.isLost))) return false;
+    withdrawBlame(state, ledger, flow, verdict);
+    const counted = verdict.isLost ? 'lost' : 'uncertain';
+    flows.records.add(flow, FLOW[counted], -verdict.packets);
+    ledger.hop(verdict.hop, counted, -verdict.packets);
+    if (isDrop)
+      for (const field of ['lost', 'dropped'] as const) ledger.hop(verdict.hop, field, verdict.packets);
+    if (isDrop || !ends) flows.records.add(flow, isDrop ? FLOW.lost : FLOW.uncertain, verdict.packets);
+    Object.assign(verdict, { isLost: false, hop: NONE });
+    if (ends) verdicts.delete(key);
+  }
+  if (isDrop) ledger.drop(flow, node, reason, { kind: 'drop', egress }, segmentsOf(facts), now);
+  if (ends) counts.revised++;
+  return true;
+}

@@ -1,0 +1,60 @@
+import type { Network, NetworkNode } from '../model/network';
+
+/** An agent holds an event for at most 200 ms; the rest is for the way to the collector. */
+const EXPORT_LAG_MS = 500;
+/** A node's own loss can become known before the first event of a packet that it affects. */
+const FAILURE_LEAD_MS = 1000;
+/** An event that is not marked as stale is no older than this. */
+const FRESH_MS = 2000;
+/** An agent gives its counts every second. */
+const SILENCE_MS = 2500;
+
+export interface Disappearance {
+  /** When the packet's first event arrived, by the collector's clock. */
+  arrival: number;
+  /** When it was last seen, and the latest that it could have ended, by the nodes' clocks. NaN if not known. */
+  seenAt: number;
+  dueBy: number;
+  /** Its events come out of a backlog. */
+  isStale: boolean;
+}
+
+/**
+ * Whether a node would have reported the packet had it come. Only then does its silence mean loss.
+ * `isLast` says that no node follows it, so that nothing would reveal its missing events.
+ */
+export function wouldHaveReported(
+  { agents }: Network,
+  node: NetworkNode | undefined,
+  isLast: boolean,
+  { arrival, seenAt, dueBy, isStale }: Disappearance,
+): boolean {
+  if (!node) return false;
+  const agent = agents.byExporter.get(node.exporter);
+  if (Math.max(node.failedAt, agent?.failedAt ?? node.failedAt) >= arrival - FAILURE_LEAD_MS) return false;
+  // Its event may have gone to the collector before this one.
+  const mayPredate = isStale || (agent !== undefined && agent.resumedAt >= arrival - FRESH_MS);
+  if (mayPredate && !(node.firstEvent <= seenAt)) return false;
+  const pastIt = node.newestEvent > dueBy;
+  const stillSending = node.lastSeen >= arrival + EXPORT_LAG_MS;
+  // It is working through a backlog, and has not yet come to this packet.
+  if (stillSending && node.newestEvent <= dueBy) return false;
+  // The paper's exporter never says what it lost.
+  if (!agent) return !isLast && (pastIt || stillSending);
+  return agent.countedAt >= arrival + (pastIt ? 0 : EXPORT_LAG_MS);
+}
+
+/** Whether the node's agent was heard once and is no longer. */
+export function isSilent({ agents }: Network, node: NetworkNode | undefined, now: number): boolean {
+  const agent = node && agents.byExporter.get(node.exporter);
+  return (
+    agent !== undefined &&
+    agent.countedAt > 0 &&
+    Math.max(agent.heardAt, node?.lastSeen ?? 0) < now - SILENCE_MS
+  );
+}
+
+/** Whether the start of an agent or of the collector explains that some of a packet's events are not there. */
+export function isExcused({ agents }: Network, { arrival, isStale }: Disappearance): boolean {
+  return isStale || agents.startedAt > arrival || agents.restartedAt >= arrival - FAILURE_LEAD_MS;
+}

@@ -1,0 +1,144 @@
+import { NEWS } from '../../ipfix/decode/decoder';
+import type { NameRecord } from '../../ipfix/decode/names';
+import { MAX_NAMED_INTERFACES, type NamedInterface } from '../../ipfix/identity';
+
+export const NEVER = Number.NEGATIVE_INFINITY;
+export const MAX_AGENTS = 16_384;
+const MAX_INTERFACES = 1 << 17;
+/** A collector that has just started waits this long for templates over UDP. Later, a stranger's do not count. */
+const STARTUP_MS = 10_000;
+
+export interface KnownInterface extends NamedInterface {
+  /** Which of the agent's lists had it last. */
+  list: number;
+  /** When it last went down, and when it came up again; infinity while it is down. */
+  downFrom: number;
+  downUntil: number;
+}
+
+export interface AgentIdentity {
+  node: number;
+  name: string;
+  /** By index. */
+  interfaces: Map<number, KnownInterface>;
+  list: number;
+}
+
+/** Times are by the collector's clock. */
+export interface Agent {
+  heardAt: number;
+  countedAt: number;
+  failedAt: number;
+  /** When it began a session for a node that had had events before. */
+  resumedAt: number;
+  identity?: AgentIdentity;
+  /** The IOAM IDs that several of its interfaces have. */
+  sharedIds?: Set<number>;
+  hasEdge?: boolean;
+}
+
+export type SavedAgents = Pick<Agents, 'byExporter' | 'firstHeardAt' | 'startedAt' | 'restartedAt'>;
+
+/** What the agents have said of themselves: whether they lose events, and the names on their nodes. */
+export class Agents {
+  readonly byExporter = new Map<number, Agent>();
+  firstHeardAt = NEVER;
+  /** When any agent was last heard for the first time, and when any was last known to be starting again. */
+  startedAt = NEVER;
+  restartedAt = NEVER;
+  private interfaceCount = 0;
+
+  constructor(saved?: SavedAgents) {
+    Object.assign(this, saved);
+    this.recount();
+  }
+
+  hear(exporter: number, news: number, now: number): void {
+    if (this.firstHeardAt === NEVER) this.firstHeardAt = now;
+    const known = this.byExporter.get(exporter);
+    if (news & NEWS.unreadable) {
+      if (known || now < this.firstHeardAt + STARTUP_MS) this.restartedAt = now;
+      if (known) known.failedAt = now;
+      if (news === NEWS.unreadable) return;
+    }
+    const agent = known ?? this.add(exporter, now);
+    if (!agent) return;
+    agent.heardAt = now;
+    if (news & NEWS.counted) agent.countedAt = now;
+    if (news & NEWS.resumed) agent.resumedAt = now;
+    // An agent that starts again cannot know what its predecessor took and never sent.
+    const isRestart = known && news & NEWS.newSession;
+    if (news & NEWS.lostEvents || isRestart) agent.failedAt = now;
+    if (news & NEWS.resumed || isRestart) this.restartedAt = now;
+    if (!known) this.startedAt = now;
+  }
+
+  name(record: NameRecord, now: number): void {
+    const agent = this.byExporter.get(record.exporter) ?? this.add(record.exporter, now);
+    if (!agent) return;
+    if ('name' in record) this.beginList(agent, record.node, record.name);
+    else this.addInterface(agent, record.interface, now);
+  }
+
+  forget(before: number): void {
+    for (const [exporter, { heardAt }] of this.byExporter)
+      if (heardAt < before) this.byExporter.delete(exporter);
+    this.recount();
+  }
+
+  get isFull(): boolean {
+    return this.byExporter.size >= MAX_AGENTS || this.interfaceCount >= MAX_INTERFACES;
+  }
+
+  save(): SavedAgents {
+    const { byExporter, firstHeardAt, startedAt, restartedAt } = this;
+    return { byExporter, firstHeardAt, startedAt, restartedAt };
+  }
+
+  /** An agent that finds no room is never relied on. */
+  private add(exporter: number, now: number): Agent | undefined {
+    if (this.byExporter.size >= MAX_AGENTS) return undefined;
+    const agent = { heardAt: now, countedAt: NEVER, failedAt: NEVER, resumedAt: NEVER };
+    this.byExporter.set(exporter, agent);
+    return agent;
+  }
+
+  /** An interface that is deleted keeps its name while there is room, since findings may yet speak of it. */
+  private beginList(agent: Agent, node: number, name: string): void {
+    const { interfaces = new Map<number, KnownInterface>(), list = 0 } = agent.identity ?? {};
+    for (const [index, known] of interfaces) {
+      if (interfaces.size < MAX_NAMED_INTERFACES || known.list === list) continue;
+      interfaces.delete(index);
+      this.interfaceCount--;
+    }
+    agent.identity = { node, name, interfaces, list: list + 1 };
+    agent.sharedIds = undefined;
+  }
+
+  private addInterface(agent: Agent, named: NamedInterface, now: number): void {
+    if (!agent.identity) return;
+    const { interfaces, list } = agent.identity;
+    const known = interfaces.get(named.index);
+    if (!known && (interfaces.size >= 2 * MAX_NAMED_INTERFACES || this.interfaceCount >= MAX_INTERFACES))
+      return;
+    if (!known) this.interfaceCount++;
+    let { downFrom = NEVER, downUntil = NEVER } = known ?? {};
+    if (named.up !== (known?.up ?? true)) {
+      if (!named.up) downFrom = now;
+      downUntil = named.up ? now : Number.POSITIVE_INFINITY;
+    }
+    interfaces.set(named.index, { ...named, list, downFrom, downUntil });
+    agent.hasEdge ||= named.edge;
+    if (named.id === null) return;
+    for (const other of interfaces.values()) {
+      if (other.id === named.id && other.index !== named.index && other.list === list)
+        agent.sharedIds = (agent.sharedIds ?? new Set()).add(named.id);
+    }
+  }
+
+  private recount(): void {
+    this.interfaceCount = 0;
+    for (const { identity } of this.byExporter.values())
+      this.interfaceCount += identity?.interfaces.size ?? 0;
+  }
+}

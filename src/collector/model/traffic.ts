@@ -1,0 +1,61 @@
+import { BUCKETS } from '../join/histogram';
+
+/** A link's counts, in one array so that they can be copied, subtracted and summed whole. They never fall. */
+export const TALLY = {
+  packets: 0,
+  lost: 1,
+  /** Of the lost, those that turned up after all. */
+  withdrawn: 2,
+  uncertain: 3,
+  /** What `packets` and the lost stand for, where routes sample. */
+  estimatedPackets: 4,
+  estimatedLost: 5,
+  delaySum: 6,
+  buckets: 7,
+} as const;
+export const TALLY_LENGTH = TALLY.buckets + BUCKETS;
+
+/** A run of losses on a link, with no long pause in it. */
+export interface Spell {
+  /** When the spell before it ended. */
+  earlierAt: number;
+  since: number;
+  at: number;
+  count: number;
+  estimate: number;
+  /** How many were larger than all that crossed at that moment, and how many were not. */
+  larger: number;
+  notLarger: number;
+  /** The bytes of the smallest of the larger. */
+  smallest: number;
+}
+
+/** A longer pause ends a spell. */
+export const SPELL_PAUSE_MS = 8000;
+
+/** What has gone over a link. */
+export interface LinkTraffic {
+  tally: Float64Array;
+  /** The tally as it was at the start of the previous step, and of this one. */
+  earlier: [Float64Array, Float64Array];
+  /** Of TIMING, for the delays in the tally. */
+  timing: number;
+  lastSeen: number;
+  /** The longest delay of late, and when that was. */
+  longest: number;
+  longestAt: number;
+  spell?: Spell;
+}
+
+export function newTraffic(): LinkTraffic {
+  const empty = (): Float64Array => new Float64Array(TALLY_LENGTH);
+  return {
+    tally: empty(),
+    earlier: [empty(), empty()],
+    timing: 0,
+    lastSeen: 0,
+    longest: 0,
+    longestAt: 0,
+    spell: undefined,
+  };
+}

@@ -1,0 +1,56 @@
+import { type NodeData, ONES_16 } from '../../protocol/event';
+import { readTraceHops } from '../../protocol/trace';
+import { FACT, KEY_HAS, ROLE, ROW, segmentsOf } from './rows';
+
+/** An option of 255 bytes holds 61 hops of one word each. */
+export const MAX_TRACE_ROWS = 64;
+
+function nodeOf({ nodeId, nodeIdWide }: NodeData): number | undefined {
+  return (
+    nodeId ?? (typeof nodeIdWide === 'bigint' && nodeIdWide < 1n << 32n ? Number(nodeIdWide) : undefined)
+  );
+}
+
+const plusOne = (value?: number | null): number => (value ?? -1) + 1;
+
+function writeHop(rows: Int32Array, at: number, hop: NodeData, role: number): void {
+  // Linux writes POSIX time, in microseconds.
+  const timed = typeof hop.timestampSeconds === 'number' && (hop.timestampFraction ?? 1e6) < 1e6;
+  rows[at + ROW.node] = nodeOf(hop) ?? 0;
+  rows[at + ROW.facts] =
+    segmentsOf(rows[at + ROW.facts]) |
+    ((hop.hopLimit ?? 0) << 16) |
+    (role << 24) |
+    FACT.sequence |
+    FACT.relayed |
+    (timed ? FACT.time : 0);
+  if (timed) {
+    rows[at + ROW.seconds] = hop.timestampSeconds ?? 0;
+    rows[at + ROW.nanoseconds] = (hop.timestampFraction ?? 0) * 1000;
+  }
+  rows[at + ROW.interfaces] = ((hop.ingressId ?? ONES_16) << 16) | (hop.egressId ?? ONES_16);
+  rows[at + ROW.ingressIndex] = rows[at + ROW.egressIndex] = 0;
+  rows[at + ROW.queueDepth] = plusOne(hop.queueDepth);
+  rows[at + ROW.transitDelay] = plusOne(hop.transitDelay);
+}
+
+/**
+ * Makes the row of a `trace` event the end of a journey, and adds a row for each node that wrote its ID into the
+ * option. Returns how many rows there then are. A trace has no sequence number, so `number` stands for one.
+ */
+export function spreadTrace(rows: Int32Array, at: number, option: Buffer, number: number): number {
+  rows[at + ROW.head] |= KEY_HAS.trace;
+  rows[at + ROW.sequence] = number;
+  rows[at + ROW.facts] |= FACT.sequence;
+  const hops = readTraceHops(option)
+    .filter((hop) => nodeOf(hop) !== undefined)
+    .slice(0, MAX_TRACE_ROWS - 1);
+  // The kernel of the last node may have written its own hop too.
+  if (hops.length > 0 && nodeOf(hops[hops.length - 1]) === rows[at + ROW.node] >>> 0) hops.pop();
+  for (const [index, hop] of hops.entries()) {
+    const row = at + (index + 1) * ROW.words;
+    rows.copyWithin(row, at, at + ROW.words);
+    writeHop(rows, row, hop, index === 0 ? ROLE.encap : ROLE.transit);
+  }
+  return hops.length + 1;
+}

@@ -1,0 +1,18 @@
+export const MAX_NAMED_INTERFACES = 512;
+
+export interface NamedInterface {
+  /** The kernel's number for it. */
+  index: number;
+  /** Its IOAM ID, if one is set. */
+  id: number | null;
+  name: string;
+  /** Switched on, and with a carrier. */
+  up: boolean;
+  edge: boolean;
+}
+
+/** What an agent tells collectors of its node, beside the events. */
+export interface Identity {
+  name: string;
+  interfaces: NamedInterface[];
+}
