@@ -7,7 +7,7 @@ BUILD_PACKAGES := build-essential python3 pkg-config llvm libbpf-dev libelf-dev 
 	$(if $(shell command -v $(firstword $(CLANG))),,$(filter clang%,$(CLANG)))
 LAB_PACKAGES := iproute2 ethtool nftables
 TEST_PACKAGES := $(COMPILERS) clang clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
-	libfixbuf-tools nfdump iptables man-db prometheus nats-server chromium fonts-dejavu-core lintian systemd zsh
+	libfixbuf-tools nfdump iptables man-db bird2 prometheus nats-server chromium fonts-dejavu-core lintian systemd zsh
 DEB_PACKAGES := debhelper
 QEMU_PACKAGES := qemu-system-x86 busybox-static cpio kmod xz-utils
 
@@ -46,7 +46,7 @@ define install
 	fi
 endef
 
-.PHONY: FORCE test-compiler test-deb-guest compilers deb deb-packages qemu-packages fuzz differential test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
+.PHONY: FORCE accuracy test-compiler test-deb-guest compilers deb deb-packages qemu-packages fuzz differential test-kernels bench bench-tools build build-packages lab-packages test-packages bpf typescript page man package test test-install lint format demo clean
 .DELETE_ON_ERROR:
 
 build: package
@@ -214,6 +214,12 @@ bench-tools: build lab-packages out/rig.o out/fill.o out/load out/listener
 # ARGS=--help lists the options. out/bench/agent.js and collector.js are run by themselves.
 bench: bench-tools
 	node out/bench/main.js $(ARGS)
+
+# Seeded faults in a routed fabric, and what the collector makes of them.
+FAULTS ?= 100
+accuracy: bench-tools
+	$(call install,bird2)
+	node out/bench/accuracy/main.js --seed $(SEED) --faults $(FAULTS)
 
 demo: build lab-packages
 	node dist/cli/main.js demo

@@ -2,7 +2,6 @@
 version: 1
 
 node:
-  name: leaf2
   id: 2
   idWide: 0x00c0ffee000002
 

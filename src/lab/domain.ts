@@ -13,7 +13,7 @@ export async function formDomain(lab: Lab, hook: Hook): Promise<void> {
     routers.map((router, index) =>
       lab.node(router).apply({
         version: CONFIG_VERSION,
-        node: { id: index + 1 },
+        node: { name: router, id: index + 1 },
         namespaces: [{ id: LAB_NAMESPACE }],
         interfaces: lab.ports
           .filter(({ owner }) => owner === router)

@@ -1,6 +1,6 @@
 /** Draws the plan for a seed. Only networks that work unmarked come out. */
 import { HOOKS } from '../../src/node/config/types';
-import { Dice } from './dice';
+import { Dice } from '../support/dice';
 import type { Link, Marking, Member, Plan, Segment } from './plan';
 
 const HOST_MTU = 1500;

@@ -1,6 +1,7 @@
 /** Draws the traffic for a plan, with sizes around each of its MTUs. */
+
+import { Dice } from '../support/dice';
 import { range } from '../support/range';
-import { Dice } from './dice';
 import { HEADER_BYTES, MIN_MTU } from './family';
 import { markBytes, type Plan, pathMtu, routerCount, serverSegment, way } from './plan';
 

@@ -18,7 +18,7 @@ import type { Ledger } from './ledger';
 import { notePath } from './moves';
 import { goesOn, isWitnessedAcross, isWitnessedBeyond, linkAfter } from './trail';
 import { keepVerdict } from './verdicts';
-import { type Disappearance, isExcused, isSilent } from './witness';
+import { type Disappearance, isExcused, isSilent, wasSilent } from './witness';
 
 /** Decides what became of a packet whose events are in, and has the ledger enter it. */
 export class Accountant {
@@ -198,7 +198,7 @@ export class Accountant {
     let place: TroublePlace | undefined;
     if (isAcross || (isLost && !link))
       place = { kind: 'vanished', egress: visit.egress, others: link ? [link.to] : [] };
-    else if (isSilent(network, next, state.now))
+    else if (isSilent(network, next, state.now) || (isLost && wasSilent(network, next, arrival)))
       [node, place] = [next, { kind: isLost ? 'silent-lost' : 'silent-uncertain' }];
     else if (isLost) [node, place] = [next, { kind: 'unplaced', others: [visit.id] }];
     else if (!isExcused(network, disappearance)) place = { kind: 'uncertain' };
@@ -214,6 +214,7 @@ export class Accountant {
     const blame = place && node && { node: node.id, place };
     keepVerdict(state, flow, this.sequence, {
       arrival,
+      node: visit.id,
       hopLimit: visit.hopLimit,
       isLost,
       packets,

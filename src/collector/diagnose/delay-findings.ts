@@ -1,6 +1,6 @@
 import { BUCKETS, bucketOf, percentile } from '../join/histogram';
 import { TIMING } from '../model/reading';
-import { TALLY } from '../model/traffic';
+import { SLOW_NS, TALLY } from '../model/traffic';
 import type { Finding } from '../types';
 import { findingOf } from './finding';
 import type { Names } from './names';
@@ -8,8 +8,7 @@ import type { NodeClock } from './offsets';
 import { type LinkPart, type NetworkPart, nodeKey, pairKey } from './picture';
 import { countText, durationText, listText } from './wording';
 
-/** A link is slow if its median delay is at least this, and this many times that of the usual link. */
-const SLOW_NS = 1e6;
+/** A link is slow if its median delay is at least SLOW_NS, and this many times that of the usual link. */
 const SLOW_FACTOR = 10;
 /** It is slow at times if one packet in a hundred takes this long, and that many times what it can do. */
 const TAIL_NS = 1e7;
@@ -78,7 +77,7 @@ export function delayFindings(network: NetworkPart, links: readonly LinkPart[], 
       {
         count,
         estimate: (count * traffic.tally[TALLY.estimatedPackets]) / traffic.tally[TALLY.packets],
-        at: traffic.lastSeen,
+        at: traffic.slowAt || traffic.lastSeen,
       },
       `The link ${names.linkText(link)} ${text}${deepest ? ` Its queue held up to ${countText(deepest, 'packet')}.` : ''}`,
     );

@@ -3,7 +3,7 @@ import { NONE } from '../join/slab';
 import type { JoinState } from '../join/state';
 import type { Link, NetworkNode } from '../model/network';
 import { largestAt } from '../model/sizes';
-import { type LinkTraffic, newTraffic, SPELL_PAUSE_MS, TALLY } from '../model/traffic';
+import { type LinkTraffic, MAX_SPELLS, newTraffic, SPELL_PAUSE_MS, TALLY } from '../model/traffic';
 import { addTrouble, type TroublePlace } from '../model/troubles';
 
 /** Enters what became of packets into the figures of their flow, its hops, and the model's nodes and links. */
@@ -93,17 +93,12 @@ export class Ledger {
   weigh(flow: number, link: Link, packets: number, size: number, seenAt: number, arrival: number): void {
     const { traffic } = link;
     if (!traffic) return;
-    if (!traffic.spell || arrival - traffic.spell.at > SPELL_PAUSE_MS) {
-      const none = { count: 0, estimate: 0, larger: 0, notLarger: 0 };
-      traffic.spell = {
-        earlierAt: traffic.spell?.at ?? arrival,
-        since: arrival,
-        at: arrival,
-        ...none,
-        smallest: Number.POSITIVE_INFINITY,
-      };
+    const { spells } = traffic;
+    if (spells.length === 0 || arrival - spells[spells.length - 1].at > SPELL_PAUSE_MS) {
+      const none = { count: 0, estimate: 0, larger: 0, notLarger: 0, smallest: Number.POSITIVE_INFINITY };
+      if (spells.push({ since: arrival, at: arrival, ...none }) > MAX_SPELLS) spells.shift();
     }
-    const { spell } = traffic;
+    const spell = spells[spells.length - 1];
     spell.at = Math.max(spell.at, arrival);
     spell.count += packets;
     spell.estimate += packets * this.state.flows.weight(flow);

@@ -2,7 +2,7 @@
 import { UNKNOWN_PORT } from '../model/ports';
 import type { Spell } from '../model/traffic';
 import type { Trouble } from '../model/troubles';
-import type { Finding } from '../types';
+import type { Cause, Finding } from '../types';
 import { causeOf, isOnLink } from './causes';
 import { type Amount, amountOf, findingOf, groupsOf, NO_AMOUNT } from './finding';
 import type { Names } from './names';
@@ -82,42 +82,45 @@ interface Outage {
 /** Shares out what a way lost. What it lost by being down is left to the caller, who knows its other direction. */
 function judge(way: Way, names: Names): [Outage, Finding[]] {
   const isDownDrop = ({ reason = '' }: Trouble): boolean => causeOf(reason) === 'link-down';
-  let down = amountOf(way.troubles.filter(isDownDrop));
-  let rest = amountOf(way.troubles.filter((trouble) => !isDownDrop(trouble)));
+  const losses = amountOf(way.troubles.filter((trouble) => !isDownDrop(trouble)));
   const ends = endsOf(way).flatMap(([node, port]) => {
     const known = names.interface(node, port);
     return known ? [{ ...known, heardAt: names.identity(node)?.heardAt }] : [];
   });
-
-  const spell = way.link?.traffic?.spell;
-  const latest: Amount = spell ? { ...spell, count: Math.min(spell.count, rest.count) } : rest;
-  const since = spell?.since ?? rest.at;
-  const findings: Finding[] = [];
-  const wasDown = ends.some(
-    ({ downFrom, downUntil }) => since >= downFrom - BEFORE_DOWN_MS && since <= downUntil,
+  const outages = ends.flatMap(({ outages }) => outages);
+  const causeOfSpell = (spell: Spell): Cause => {
+    if (outages.some(([from, until]) => spell.since >= from - BEFORE_DOWN_MS && spell.since <= until))
+      return 'link-down';
+    return isMostlyLarge(spell) ? 'large-packets' : 'link-loss';
+  };
+  // What was lost before the link was known is in no spell.
+  const known = way.link?.traffic?.spells ?? [];
+  const spells =
+    known.length > 0 ? known : [{ ...losses, since: losses.at, larger: 0, notLarger: 0, smallest: 0 }];
+  const [whileDown, large, plain] = (['link-down', 'large-packets', 'link-loss'] as const).map((cause) =>
+    spells.filter((spell) => spell.count > 0 && causeOfSpell(spell) === cause),
   );
-  if (latest.count > 0 && (wasDown || (spell && isMostlyLarge(spell)))) {
-    rest = {
-      count: rest.count - latest.count,
-      estimate: rest.estimate - latest.estimate,
-      at: spell?.earlierAt ?? since,
-    };
-    if (wasDown) down = amountOf([down, latest]);
-    else {
-      const text = `${titleOf(way, names)} loses only large packets: ${packetsText(latest.count, latest.estimate)} of ${Math.round(spell?.smallest ?? 0)} bytes or more, while smaller ones pass. Check the MTU at both ends and in between.`;
-      findings.push(
-        findingOf({ kind: 'loss', cause: 'large-packets', ...placeOf(way, names) }, latest, text),
-      );
-    }
-  }
-  if (rest.count > 0)
-    findings.push(
-      findingOf(
-        { kind: 'loss', cause: 'link-loss', ...placeOf(way, names) },
-        rest,
-        lossText(way, rest, names),
-      ),
-    );
+  const explained = amountOf([...whileDown, ...large]);
+  const rest = {
+    count: losses.count - explained.count,
+    estimate: losses.estimate - explained.estimate,
+    at: amountOf(plain).at || spells[0].since,
+  };
+
+  const findings: Finding[] = [];
+  const add = (cause: Cause, amount: Amount, text: string): void => {
+    if (amount.count > 0)
+      findings.push(findingOf({ kind: 'loss', cause, ...placeOf(way, names) }, amount, text));
+  };
+  const { count, estimate } = amountOf(large);
+  const smallest = Math.round(Math.min(...large.map((spell) => spell.smallest)));
+  add(
+    'large-packets',
+    amountOf(large),
+    `${titleOf(way, names)} loses only large packets: ${packetsText(count, estimate)} of ${smallest} bytes or more, while smaller ones pass. Check the MTU at both ends and in between.`,
+  );
+  add('link-loss', rest, lossText(way, rest, names));
+  const down = amountOf([...way.troubles.filter(isDownDrop), ...whileDown]);
   const saidAt = way.link?.traffic && ends.find(({ up }) => !up)?.heardAt;
   return [{ way, amount: down, saidAt }, findings];
 }

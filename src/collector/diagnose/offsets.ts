@@ -132,10 +132,20 @@ export function clocksOf({ clocks: pairs, now }: NetworkPart): Map<string, NodeC
     clocks.set(nodeKey(namespace, id), clock);
     return clock;
   };
+  const isCurrent = ({ namespace, nodes, heardAt }: ClockPart): boolean =>
+    nodes.every((id) => heardAt >= (steps.get(nodeKey(namespace, id)) ?? 0) + AFTER_STEP_MS);
+  // While a step is being taken in, the few clocks that are left to compare would give another middle.
+  const unsettled = new Set(
+    [...pairs.values()].flatMap((pair) =>
+      !isCurrent(pair) &&
+      now - pair.heardAt < MAX_CARRY_MS &&
+      newest - pair.heardAt < SAME_TIME_MS + AFTER_STEP_MS
+        ? pair.namespace
+        : [],
+    ),
+  );
   const comparisons = [...pairs.values()]
-    .filter(({ namespace, nodes, heardAt }) =>
-      nodes.every((id) => heardAt >= (steps.get(nodeKey(namespace, id)) ?? 0) + AFTER_STEP_MS),
-    )
+    .filter((pair) => isCurrent(pair) && !unsettled.has(pair.namespace))
     .sort((a, b) => a.nodes[0] - b.nodes[0] || a.nodes[1] - b.nodes[1])
     .map((pair) => {
       const [a, b] = pair.nodes.map((id) => clockOf(pair.namespace, id, pair.heardAt));

@@ -28,7 +28,8 @@ export interface TrafficPart {
   recent: Float64Array;
   timing: number;
   lastSeen: number;
-  spell?: Spell;
+  slowAt: number;
+  spells: Spell[];
 }
 
 export interface LinkPart {
@@ -119,7 +120,8 @@ export function networkPart(
           recent: traffic.tally.map((count, index) => count - traffic.earlier[0][index]),
           timing: traffic.timing,
           lastSeen: traffic.lastSeen,
-          spell: traffic.spell && { ...traffic.spell },
+          slowAt: traffic.slowAt,
+          spells: traffic.spells.map((spell) => ({ ...spell })),
         },
       });
     }
@@ -161,14 +163,19 @@ function addNodes(into: NodePart, node: NodePart): NodePart {
   return into;
 }
 
-/** Only the latest is kept, with what belongs to it. */
-function addSpells(a?: Spell, b?: Spell): Spell | undefined {
-  if (!a || !b) return a ?? b;
-  const [older, newer] = a.at < b.at ? [a, b] : [b, a];
-  if (newer.since - older.at > SPELL_PAUSE_MS) return newer;
-  const sum = { ...newer, since: Math.min(a.since, b.since), smallest: Math.min(a.smallest, b.smallest) };
-  for (const key of ['count', 'estimate', 'larger', 'notLarger'] as const) sum[key] += older[key];
-  return sum;
+function addSpells(a: readonly Spell[], b: readonly Spell[]): Spell[] {
+  const joined: Spell[] = [];
+  for (const spell of [...a, ...b].sort((x, y) => x.since - y.since)) {
+    const last = joined.at(-1);
+    if (!last || spell.since - last.at > SPELL_PAUSE_MS) {
+      joined.push({ ...spell });
+      continue;
+    }
+    last.at = Math.max(last.at, spell.at);
+    last.smallest = Math.min(last.smallest, spell.smallest);
+    for (const key of ['count', 'estimate', 'larger', 'notLarger'] as const) last[key] += spell[key];
+  }
+  return joined;
 }
 
 export function addTraffic(a: TrafficPart, b: TrafficPart): TrafficPart {
@@ -177,7 +184,8 @@ export function addTraffic(a: TrafficPart, b: TrafficPart): TrafficPart {
     recent: sumOf(a.recent, b.recent),
     timing: a.lastSeen < b.lastSeen ? b.timing : a.timing,
     lastSeen: Math.max(a.lastSeen, b.lastSeen),
-    spell: addSpells(a.spell, b.spell),
+    slowAt: Math.max(a.slowAt, b.slowAt),
+    spells: addSpells(a.spells, b.spells),
   };
 }
 
@@ -226,6 +234,8 @@ function placeLosses(network: NetworkPart): void {
         recent: new Float64Array(TALLY_LENGTH),
         timing: link.traffic?.timing ?? 0,
         lastSeen: trouble.at,
+        slowAt: 0,
+        spells: [],
       };
       link.traffic = link.traffic ? addTraffic(link.traffic, traffic) : traffic;
       const placed = { ...trouble, others: [link.to] };

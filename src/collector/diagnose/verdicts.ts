@@ -15,6 +15,7 @@ const VERDICT_LIFE_MS = 60_000;
 export interface Verdict {
   arrival: number;
   /** Where it was last seen. */
+  node: number;
   hopLimit: number;
   /** Whether it was counted as lost, or else as uncertain. */
   isLost: boolean;
@@ -48,9 +49,10 @@ function withdrawBlame({ network, flows }: JoinState, ledger: Ledger, flow: numb
     ? node.ports.get(egress)?.outward.find(({ to }) => to === others[0])?.traffic
     : undefined;
   if (traffic) traffic.tally[TALLY.withdrawn] += packets;
-  if (traffic?.spell && arrival >= traffic.spell.since) {
-    traffic.spell.count -= packets;
-    traffic.spell.estimate -= packets * flows.weight(flow);
+  const spell = traffic?.spells.findLast(({ since }) => since <= arrival);
+  if (spell) {
+    spell.count -= packets;
+    spell.estimate -= packets * flows.weight(flow);
   }
   verdict.blame = undefined;
 }
@@ -86,6 +88,8 @@ export function revise(
     withdrawBlame(state, ledger, flow, verdict);
     const counted = verdict.isLost ? 'lost' : 'uncertain';
     flows.records.add(flow, FLOW[counted], -verdict.packets);
+    const lastSeen = verdict.isLost ? undefined : state.network.node(node.namespace, verdict.node);
+    if (lastSeen) lastSeen.uncertain = Math.max(0, lastSeen.uncertain - verdict.packets);
     ledger.hop(verdict.hop, counted, -verdict.packets);
     if (isDrop)
       for (const field of ['lost', 'dropped'] as const) ledger.hop(verdict.hop, field, verdict.packets);

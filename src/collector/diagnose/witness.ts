@@ -1,3 +1,4 @@
+import { SILENCE_MS } from '../model/agents';
 import type { Network, NetworkNode } from '../model/network';
 
 /** An agent holds an event for at most 200 ms; the rest is for the way to the collector. */
@@ -6,8 +7,6 @@ const EXPORT_LAG_MS = 500;
 const FAILURE_LEAD_MS = 1000;
 /** An event that is not marked as stale is no older than this. */
 const FRESH_MS = 2000;
-/** An agent gives its counts every second. */
-const SILENCE_MS = 2500;
 
 export interface Disappearance {
   /** When the packet's first event arrived, by the collector's clock. */
@@ -52,6 +51,12 @@ export function isSilent({ agents }: Network, node: NetworkNode | undefined, now
     agent.countedAt > 0 &&
     Math.max(agent.heardAt, node?.lastSeen ?? 0) < now - SILENCE_MS
   );
+}
+
+/** Whether the node's agent, which is back, was away when a packet arrived. */
+export function wasSilent({ agents }: Network, node: NetworkNode | undefined, arrival: number): boolean {
+  const [from, until] = (node && agents.byExporter.get(node.exporter)?.silence) ?? [];
+  return from !== undefined && until !== undefined && arrival >= from - FAILURE_LEAD_MS && arrival <= until;
 }
 
 /** Whether the start of an agent or of the collector explains that some of a packet's events are not there. */

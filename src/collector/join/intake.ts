@@ -53,6 +53,10 @@ export class Intake {
       }
       node.events++;
       node.lastSeen = now;
+      if (roleOf(facts) === ROLE.unknown) {
+        const vote = facts & FACT.asReceived ? 1 : -1;
+        node.asReceived = Math.max(-MAX_VOTES, Math.min(node.asReceived + vote, MAX_VOTES));
+      }
       if (facts & FACT.time) {
         node.newestEvent = (rows[row + ROW.seconds] >>> 0) * 1000 + rows[row + ROW.nanoseconds] / 1e6;
         if (node.newestEvent < node.firstEvent) node.firstEvent = node.newestEvent;
@@ -112,12 +116,6 @@ export class Intake {
     return portKey(rows[row + ROW.interfaces] & ONES_16, rows[row + ROW.egressIndex], this.agent);
   }
 
-  private withHopLimitsKind(node: NetworkNode, facts: number): number {
-    const vote = facts & FACT.asReceived ? 1 : -1;
-    node.asReceived = Math.max(-MAX_VOTES, Math.min(node.asReceived + vote, MAX_VOTES));
-    return node.asReceived > 0 ? facts | FACT.asReceived : facts & ~FACT.asReceived;
-  }
-
   private join(rows: Int32Array, row: number, flow: number, node: NetworkNode, reason: number): void {
     const { state } = this;
     const { overdue, counts, now } = state;
@@ -125,8 +123,7 @@ export class Intake {
     this.makeRoom();
     const tag = tagOf(rows, row);
     const sequence = rows[row + ROW.sequence];
-    let facts = rows[row + ROW.facts];
-    if (roleOf(facts) === ROLE.unknown) facts = this.withHopLimitsKind(node, facts);
+    const facts = rows[row + ROW.facts];
     const seconds = (rows[row + ROW.seconds] - records.int(flow, FLOW.epoch)) | 0;
     const time = facts & FACT.time ? seconds * 1e9 + rows[row + ROW.nanoseconds] : Number.NaN;
     const egress = this.egressOf(rows, row);

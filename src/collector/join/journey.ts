@@ -19,6 +19,8 @@ export class Visit {
   role = 0;
   /** Those of its first event. */
   facts = 0;
+  /** Its node reports the hop limit as received, so `hopLimit` is one less than that. */
+  isLowered = false;
   ingress = UNKNOWN_PORT;
   egress = UNKNOWN_PORT;
   /** The way to the next visit, if the model has room for it. */
@@ -50,6 +52,7 @@ export class Visit {
     this.hopLimit = hopLimit;
     this.role = role;
     this.link = undefined;
+    this.isLowered = false;
     this.ingress = this.egress = UNKNOWN_PORT;
     this.event = -1;
     this.time = this.elapsed = Number.NaN;
@@ -69,7 +72,7 @@ function compare(a: Visit, b: Visit): number {
     Number(b.role === ROLE.encap) - Number(a.role === ROLE.encap) ||
     b.hopLimit - a.hopLimit ||
     // The paper's marking node reports the hop limit as sent, so the usual correction makes it tie with the next.
-    (b.facts & FACT.asReceived) - (a.facts & FACT.asReceived) ||
+    Number(b.isLowered) - Number(a.isLowered) ||
     a.time - b.time ||
     Number(b.ingress === UNKNOWN_PORT) - Number(a.ingress === UNKNOWN_PORT)
   );
@@ -183,7 +186,9 @@ export class Journey {
 
   private addEvent(records: Records, event: number, facts: number): void {
     const id = records.int(event, EVENT.node);
-    const hopLimit = Math.max(0, hopLimitOf(facts) - (facts & FACT.asReceived ? 1 : 0));
+    const node = this.nodes?.get(id);
+    const isLowered = roleOf(facts) === ROLE.unknown && (node?.asReceived ?? 0) > 0;
+    const hopLimit = Math.max(0, hopLimitOf(facts) - Number(isLowered));
     const slack = facts & FACT.drop ? 1 : 0;
     let index = 0;
     for (; index < this.length; index++) {
@@ -193,8 +198,9 @@ export class Journey {
     const visit = this.visits[index];
     if (index === this.length) {
       this.length++;
-      visit.reset(this.nodes?.get(id), id, hopLimit, roleOf(facts));
+      visit.reset(node, id, hopLimit, roleOf(facts));
       visit.facts = facts;
+      visit.isLowered = isLowered;
       visit.ingress = records.int(event, EVENT.ingress);
     }
     if (visit.egress === UNKNOWN_PORT) visit.egress = records.int(event, EVENT.egress);
@@ -245,7 +251,7 @@ export class Journey {
     // Without roles, only the shape shows a second packet.
     const unknown = first.role === ROLE.unknown;
     this.tangled = starts > 1 || (unknown && (first.passed > 1 || ties > 1 || (ties > 0 && most > 1)));
-    if (ties > 0 && first.facts & FACT.asReceived && first.hopLimit === visits[1].hopLimit) first.hopLimit++;
+    if (ties > 0 && first.isLowered && first.hopLimit === visits[1].hopLimit) first.hopLimit++;
     // One of its events may stand for a whole aggregate.
     for (let index = 1; index < this.length && this.segments > 1; index++) {
       if (visits[index].role === ROLE.unknown)

@@ -5,15 +5,17 @@ import { MAX_NAMED_INTERFACES, type NamedInterface } from '../../ipfix/identity'
 export const NEVER = Number.NEGATIVE_INFINITY;
 export const MAX_AGENTS = 16_384;
 const MAX_INTERFACES = 1 << 17;
+const MAX_OUTAGES = 32;
+/** An agent gives its counts every second. */
+export const SILENCE_MS = 2500;
 /** A collector that has just started waits this long for templates over UDP. Later, a stranger's do not count. */
 const STARTUP_MS = 10_000;
 
 export interface KnownInterface extends NamedInterface {
   /** Which of the agent's lists had it last. */
   list: number;
-  /** When it last went down, and when it came up again; infinity while it is down. */
-  downFrom: number;
-  downUntil: number;
+  /** The last times that it went down and came up again. Infinity stands for "not yet". */
+  outages: [from: number, until: number][];
 }
 
 export interface AgentIdentity {
@@ -31,6 +33,8 @@ export interface Agent {
   failedAt: number;
   /** When it began a session for a node that had had events before. */
   resumedAt: number;
+  /** The last time that it was not heard for too long, and then was again. */
+  silence?: [from: number, until: number];
   identity?: AgentIdentity;
   /** The IOAM IDs that several of its interfaces have. */
   sharedIds?: Set<number>;
@@ -63,6 +67,7 @@ export class Agents {
     }
     const agent = known ?? this.add(exporter, now);
     if (!agent) return;
+    if (now - agent.heardAt > SILENCE_MS) agent.silence = [agent.heardAt, now];
     agent.heardAt = now;
     if (news & NEWS.counted) agent.countedAt = now;
     if (news & NEWS.resumed) agent.resumedAt = now;
@@ -122,12 +127,11 @@ export class Agents {
     if (!known && (interfaces.size >= 2 * MAX_NAMED_INTERFACES || this.interfaceCount >= MAX_INTERFACES))
       return;
     if (!known) this.interfaceCount++;
-    let { downFrom = NEVER, downUntil = NEVER } = known ?? {};
-    if (named.up !== (known?.up ?? true)) {
-      if (!named.up) downFrom = now;
-      downUntil = named.up ? now : Number.POSITIVE_INFINITY;
-    }
-    interfaces.set(named.index, { ...named, list, downFrom, downUntil });
+    const outages = known?.outages ?? [];
+    if (!named.up && (known?.up ?? true) && outages.push([now, Number.POSITIVE_INFINITY]) > MAX_OUTAGES)
+      outages.shift();
+    if (named.up && known && !known.up) outages[outages.length - 1][1] = now;
+    interfaces.set(named.index, { ...named, list, outages });
     agent.hasEdge ||= named.edge;
     if (named.id === null) return;
     for (const other of interfaces.values()) {

@@ -11,6 +11,8 @@ const SLOPE_SPAN_MS = 400;
 const SURE_SPAN_MS = 4000;
 const UNSURE_REACH_MS = 10_000;
 const MAX_SLOPE = 150;
+/** NTP may change a clock's rate by this much at any time, so an older point bounds the floor less. */
+const STEERING = 60;
 const DOUBT = { sure: 5, unsure: 100 };
 
 export interface Point {
@@ -83,7 +85,7 @@ export function extend(floor: Floor, { at, least }: Point): void {
   if (span >= (floor.isSure ? SURE_SPAN_MS : SLOPE_SPAN_MS)) floor.slope = slopeUnder(points);
   floor.isSure ||= span >= SURE_SPAN_MS && points.length >= RECENT_POINTS;
   floor.at = at;
-  floor.level = Math.min(...points.map((point) => point.least + floor.slope * (at - point.at)));
+  floor.level = Math.min(...points.map((point) => point.least + (floor.slope + STEERING) * (at - point.at)));
 }
 
 export function jump(floor: Floor, point: Point): void {

@@ -15,10 +15,11 @@ export const TALLY = {
 } as const;
 export const TALLY_LENGTH = TALLY.buckets + BUCKETS;
 
+/** No link is called slow for less. */
+export const SLOW_NS = 1e6;
+
 /** A run of losses on a link, with no long pause in it. */
 export interface Spell {
-  /** When the spell before it ended. */
-  earlierAt: number;
   since: number;
   at: number;
   count: number;
@@ -32,6 +33,8 @@ export interface Spell {
 
 /** A longer pause ends a spell. */
 export const SPELL_PAUSE_MS = 8000;
+/** What a link lost before its last so many is told without a finer cause. */
+export const MAX_SPELLS = 32;
 
 /** What has gone over a link. */
 export interface LinkTraffic {
@@ -44,7 +47,10 @@ export interface LinkTraffic {
   /** The longest delay of late, and when that was. */
   longest: number;
   longestAt: number;
-  spell?: Spell;
+  /** When a delay last reached SLOW_NS. */
+  slowAt: number;
+  /** Oldest first. */
+  spells: Spell[];
 }
 
 export function newTraffic(): LinkTraffic {
@@ -56,6 +62,7 @@ export function newTraffic(): LinkTraffic {
     lastSeen: 0,
     longest: 0,
     longestAt: 0,
-    spell: undefined,
+    slowAt: 0,
+    spells: [],
   };
 }

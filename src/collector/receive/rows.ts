@@ -41,7 +41,7 @@ export const FACT = {
   drop: 1 << 26,
   sequence: 1 << 27,
   time: 1 << 28,
-  /** In the paper's format: its hop limit is the one that the packet arrived with, and not the one it left with. */
+  /** It seems to be from the paper's exporter, which gives the hop limit that the packet arrived with. */
   asReceived: 1 << 29,
   /** It had waited for over a second when it was exported. */
   stale: 1 << 30,
