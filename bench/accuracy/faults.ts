@@ -169,10 +169,13 @@ const deadRouter: Maker = (rig, dice) => {
     comesAlone: true,
     cause: 'node-silent',
     isAtPlace: atNode(spine),
-    causes: isOfTcpMoving,
+    // Linux stops using a next hop that does not answer.
+    causes: ({ cause }) => cause === 'rerouted',
     begin: () => {
-      rig.telemetry.killAgent(spine);
       for (const drop of drops) drop.add();
+      // The agent first exports what it holds, which no counter would know of.
+      rig.fabric.lab.run(spine, 'sleep 0.2');
+      rig.telemetry.killAgent(spine);
     },
     end: async () => {
       for (const drop of drops) drop.remove();

@@ -99,13 +99,13 @@ class Session {
   constructor(
     private readonly rig: Rig,
     private readonly dice: Dice,
-    private readonly tell: (text: string) => void,
+    private readonly plan: Plan,
   ) {}
 
   /** Every kind has its turn before any has a second. */
-  draw(most: number, only?: readonly string[]): Drawn[] {
+  draw(most: number): Drawn[] {
     const { kinds, rig, dice } = this;
-    if (kinds.length < 2) kinds.push(...(only ?? dice.shuffle(Object.keys(FAULTS))));
+    if (kinds.length < 2) kinds.push(...(this.plan.only ?? dice.shuffle(Object.keys(FAULTS))));
     const next = (): Drawn => ({ kind: kinds[0], fault: FAULTS[kinds[0]](rig, dice) });
     const first = next();
     kinds.shift();
@@ -122,6 +122,7 @@ class Session {
 
   async play(drawn: readonly Drawn[]): Promise<void> {
     const { telemetry } = this.rig;
+    const { deadlineMs = DEADLINE_MS } = this.plan;
     const faults = drawn.map(({ fault }) => fault);
     const before = await telemetry.topology();
     const start = Date.now();
@@ -145,13 +146,13 @@ class Session {
         const score = scores[index];
         score.place ||= findings.some((finding) => fault.isAtPlace(finding));
         score.cause ||= findings.some(({ cause }) => cause === fault.cause);
-        if (Date.now() - start <= DEADLINE_MS && findings.some((finding) => isOf(fault, finding)))
+        if (Date.now() - start <= deadlineMs && findings.some((finding) => isOf(fault, finding)))
           score.seconds ??= (Date.now() - start) / 1000;
       }
       return topology;
     };
     const isOver = (): boolean =>
-      Date.now() - start > (scores.every(({ seconds }) => seconds) ? SHORTEST_FAULT_MS : DEADLINE_MS);
+      Date.now() - start > (scores.every(({ seconds }) => seconds) ? SHORTEST_FAULT_MS : deadlineMs);
     while (!isOver()) await look();
     for (const fault of faults) await fault.end();
     for (const end = Date.now(); Date.now() - end < AFTERMATH_MS; ) await look();
@@ -167,7 +168,7 @@ class Session {
         seconds !== undefined &&
         (counted === undefined ||
           Math.abs(reported - counted) <= Math.max(TOLERANCE.packets, TOLERANCE.share * counted));
-      this.tell(
+      this.plan.tell(
         `${score.isRight ? 'right' : 'WRONG'}  ${score.kind} at ${score.where}: ${seconds ? `shown after ${seconds.toFixed(1)} s` : 'not shown'}${counted === undefined ? '' : `, ${reported} of ${counted} packets`}`,
       );
     }
@@ -212,7 +213,7 @@ class Session {
       const name = `round ${this.outcome.scores.length}, ${finding.cause} at ${finding.nodes}`;
       if (this.outcome.falseFindings.some((known) => known.startsWith(`${name}:`))) continue;
       this.outcome.falseFindings.push(`${name}: ${finding.text}`);
-      this.tell(`FALSE  ${finding.text}`);
+      this.plan.tell(`FALSE  ${finding.text}`);
     }
   }
 }
@@ -222,11 +223,14 @@ export interface Plan {
   faults: number;
   /** The kinds to take in turn, in the place of all. */
   only?: readonly string[];
+  /** How soon a fault must be shown. Default ten seconds. */
+  deadlineMs?: number;
   tell(text: string): void;
   signal?: AbortSignal;
 }
 
-export async function measureAccuracy({ seed, faults, only, tell, signal }: Plan): Promise<Outcome> {
+export async function measureAccuracy(plan: Plan): Promise<Outcome> {
+  const { seed, faults, signal } = plan;
   const directory = mkdtempSync(join(tmpdir(), 'ioamctl-accuracy-'));
   const fabric = await Fabric.create(directory);
   const telemetry = new Telemetry(fabric.lab, seed);
@@ -239,12 +243,12 @@ export async function measureAccuracy({ seed, faults, only, tell, signal }: Plan
     const session = new Session(
       { fabric, traffic, telemetry, busy: new Map() },
       new Dice(seed, 'faults'),
-      tell,
+      plan,
     );
     await session.rest(0);
     const { scores } = session.outcome;
     while (scores.length < faults && !signal?.aborted) {
-      await session.play(session.draw(faults - scores.length, only));
+      await session.play(session.draw(faults - scores.length));
       await session.rest();
     }
     return session.outcome;

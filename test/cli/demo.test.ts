@@ -16,7 +16,7 @@ test('the demo finds its faults, and leaves nothing behind', async () => {
     /node 1 +encap.*\n +node 2 +transit.*µs\n +node 4 +transit.*µs\n +node 5 +decap.*µs/,
   );
   expect(stdout).toMatch(
-    /Node 3 dropped \d+ packets: queue full[\s\S]*Node 4 dropped \d+ packets: firewall rule[\s\S]*Hop 3 → 4 is slow/,
+    /r3 \(3\) dropped \d+ packets on the way out of to-r4 .*: queue full[\s\S]*r4 \(4\) dropped \d+ packets: firewall rule[\s\S]*link r3 .* → r4 .* is slow/,
   );
   expect(namespacesOf(child)).toEqual([]);
 });

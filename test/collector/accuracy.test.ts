@@ -1,6 +1,6 @@
 import { startAgent } from '../../src/agent/start';
 import { afterTest } from '../support/cleanup';
-import { startIoamctl } from '../support/cli';
+import { RELEASED_CLI, startIoamctl } from '../support/cli';
 import { useNetwork } from '../support/network';
 import { until } from '../support/wait';
 import { CLEAN, perHop } from './domain';
@@ -89,4 +89,65 @@ test.each([
     missingEvents: 0,
     ...expected,
   });
+});
+
+test('nodes and interfaces are named with nothing set up, and traceroute raises no finding', async () => {
+  const { lab } = network;
+  for (const router of lab.topology.routers) {
+    const config = await lab.node(router).config();
+    await lab.node(router).apply({
+      ...config,
+      node: { id: config.node.id, ...(router === 'r2' && { name: 'spine 1' }) },
+      interfaces: config.interfaces.map(({ name, edge }) => ({ name, edge })),
+    });
+  }
+  const { collector } = await observe();
+  await network.mark({ freq: '1/2' });
+  lab.run('source', `traceroute -n -q 4 -w 1 -m 5 ${network.sink}`);
+  await network.datagrams({ count: 100 });
+  await settled(collector, 50);
+  const { nodes, links, findings } = await collector.topology();
+  expect(nodes.map(({ name }) => name)).toEqual([
+    lab.netns('r1'),
+    'spine 1',
+    lab.netns('r3'),
+    lab.netns('r4'),
+  ]);
+  expect(links[1].ports).toMatchObject([
+    {
+      egress: { id: null, name: 'to-r3' },
+      ingress: { id: null, name: 'to-r2' },
+      lost: 0,
+      estimatedPackets: 2 * links[1].packets,
+    },
+  ]);
+  expect([findings, nodes[1].drops]).toMatchObject([[], [{ reason: 'IP_INHDR' }]]);
+});
+
+test('released agents work with this collector, and these agents with the released one', async () => {
+  const { lab } = network;
+  const collector = await running();
+  const released = await startIoamctl('collect --ipfix tcp://127.0.0.1:0 --http 127.0.0.1:0', RELEASED_CLI);
+  afterTest(() => released.stop('SIGKILL'));
+  const [, ipfix, url] = /IPFIX on (\S+); page at (\S+)/.exec(released.output.stderr);
+  for (const [index, router] of lab.topology.routers.entries()) {
+    const line = `agent --netns ${lab.netns(router)} --ipfix ${collector.ipfix[0]} --ipfix ${ipfix}`;
+    const agent = await startIoamctl(line, index % 2 ? RELEASED_CLI : undefined);
+    afterTest(() => agent.stop('SIGKILL'));
+    await until(() => agent.output.stderr.split('exporting to').length > 2);
+  }
+  await network.mark({ freq: '1/2' });
+  await network.datagrams({ count: 40 });
+  const ask = (route: string) => async () => (await fetch(`${url}api/v1/${route}`)).json();
+  for (const asked of [collector, { status: ask('status'), flows: ask('flows') }]) {
+    await settled(asked, 20);
+    expect((await asked.flows()).flows).toMatchObject([
+      { ...CLEAN, paths: [{ nodes: [1, 2, 3, 4], packets: 20 }] },
+    ]);
+    expect((await asked.status()).received).toMatchObject({
+      malformed: 0,
+      foreignRecords: 0,
+      sequenceGaps: 0,
+    });
+  }
 });

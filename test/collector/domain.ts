@@ -98,7 +98,7 @@ export class Exporter {
     this.format.report?.(
       {
         observationDomain: node,
-        nodeId: null,
+        nodeId: identity ? node : null,
         emitted,
         lost: 0,
         rateLimited,

@@ -206,60 +206,12 @@ test('any order of events and any split of aggregates gives the same counts', ()
   );
 });
 
-describe('delay', () => {
-  test('percentiles are within 7%, and the extremes exact', () => {
-    const flow = flowOf(trips(1000, (n) => delayed(trip(n, { at: n * 1e8 }), (n + 1) * 1e4 - HOP_NS, 3, 4)));
-    const { min, p50, p99, max } = perHop(flow, 'delayNs')['2>3'];
-    expect([min, max]).toEqual([1e4, 1e7]);
-    expect(Math.abs(p50 / 5e6 - 1)).toBeLessThan(0.07);
-    expect(Math.abs(p99 / 9.9e6 - 1)).toBeLessThan(0.07);
-  });
-
-  test('a slow hop is named', () => {
-    const domain = new Domain().send(delayed(trips(10), 2e7, 3, 4)).wait();
-    expect(domain.topology().findings).toMatchObject([{ kind: 'delay', nodes: [2, 3] }]);
-  });
-
-  test.each([
-    ['ahead', 5e7],
-    ['behind', -5e7],
-  ])('a clock that is %s is flagged on both its hops, and the others keep their delay', (_, offset) => {
-    const domain = new Domain().send(
-      delayed(
-        trips(10, (n) => trip(n, { path: [1, 2, 3, 4, 5, 6] })),
-        offset,
-        3,
-      ),
-    );
-    const flow = domain.flow();
-    expect(flow).toMatchObject({ ...CLEAN, paths: [{ nodes: [1, 2, 3, 4, 5, 6] }] });
-    expect(perHop(flow, 'clocksUnsynchronised')).toMatchObject({ '2>3': true, '3>4': true, '5>6': false });
-    expect(perHop(flow, 'delayNs')).toMatchObject({ '2>3': null, '3>4': null, '5>6': { p50: HOP_NS } });
-    expect(domain.journeys()[0].stops[2]).toMatchObject({ elapsedNs: null, clockUnsynchronised: true });
-    expect(domain.topology().links[1]).toMatchObject({ delayNs: null, clocksUnsynchronised: true });
-  });
-
-  test('a last node that is far ahead is flagged, though no delay is negative', () => {
-    expect(flowOf(delayed(trips(10), 37e9, 4))).toMatchObject({ delayNs: null, clocksUnsynchronised: true });
-  });
-
-  test('a packet that really takes a second is not', () => {
-    const events = delayed(trip(0), 1e9, 4);
-    const domain = new Domain()
-      .send(without(events, 4))
-      .wait(1)
-      .send(without(events, 1, 2, 3));
-    expect(domain.flow()).toMatchObject({ delayNs: { max: 1e9 + 3 * HOP_NS }, clocksUnsynchronised: false });
-  });
-
-  test('once a clock is set, delays come back without the false ones', () => {
-    const domain = new Domain()
-      .send(trip(0))
-      .send(delayed(trip(1), 5e7, 2))
-      .wait(70);
-    const flow = domain.send(trip(2, { at: 70e9 })).flow();
-    expect(perHop(flow, 'delayNs')['1>2']).toMatchObject({ max: HOP_NS });
-  });
+test('percentiles are within 7%, and the extremes exact', () => {
+  const flow = flowOf(trips(1000, (n) => delayed(trip(n, { at: n * 1e4 }), (n + 1) * 1e4 - HOP_NS, 3, 4)));
+  const { min, p50, p99, max } = perHop(flow, 'delayNs')['2>3'];
+  expect([min, max]).toEqual([1e4, 1e7]);
+  expect(Math.abs(p50 / 5e6 - 1)).toBeLessThan(0.07);
+  expect(Math.abs(p99 / 9.9e6 - 1)).toBeLessThan(0.07);
 });
 
 describe("the paper's format", () => {

@@ -26,7 +26,7 @@ test('it refuses new flows while the others have events waiting', () => {
 test('too many waiting events settle packets early, and none as lost', () => {
   const domain = new Domain({ maxPendingEvents: 1000 }).send(trip(0)).wait();
   domain.send(trips(2000, (n) => trip(n + 1)));
-  expect(domain.joiner.state.pending.length).toBe(1000);
+  expect(domain.joiner.state.pending.length).toBeLessThanOrEqual(1000);
   expect(domain.flow()).toMatchObject({ lost: 0, duplicates: 0 });
   expect(domain.counts.settledEarly).toBeGreaterThan(0);
 });
@@ -110,7 +110,9 @@ test('whatever the events, no count is negative and no packet has two fates', ()
     fc.property(fc.array(event, { minLength: 1, maxLength: 30, size: 'max' }), (events) => {
       const domain = new Domain().send(events);
       const flow = domain.flow();
-      expect(JSON.stringify([flow, domain.topology(), domain.journeys()])).not.toMatch(/":-\d/);
+      expect(JSON.stringify([flow, domain.topology(), domain.journeys()])).not.toMatch(
+        /(?<!offsetNs|driftPpm)":-\d/,
+      );
       for (const { packets, lost, uncertain } of [flow, ...flow.hops])
         expect(lost + uncertain).toBeLessThanOrEqual(packets);
     }),

@@ -34,16 +34,27 @@ export const settled = (collector, packets: number) =>
     return joined.packets >= packets && pendingEvents === 0;
   }, `${packets} packets to settle`);
 
-/** 40 flows to ports from 7000, of 10 packets a round. Node 3 drops one in ten of the first five, and is slow to reach. */
+/** 40 flows to ports from 7000, of 10 packets a round. Node 3 drops one in ten of the first five, and after their first is slow to reach. */
 export const traffic = (round = 0) =>
   trips(400, (n) => {
-    const events = delayed(trip(10 * round + Math.floor(n / 40), { dstPort: 7000 + (n % 40) }), 5e6, 3, 4);
+    const packet = trip(10 * round + Math.floor(n / 40), { dstPort: 7000 + (n % 40) });
+    const events = delayed(packet, n < 40 ? 0 : 5e6, 3, 4);
     return n < 5 ? droppedAt(events, 3) : events;
   });
 
+/** Node 2's names, of which one would be markup if it were not kept as text. */
+export function namesOfNode2() {
+  const exporter = new Exporter(2);
+  exporter.identity = {
+    name: '<b>"r2"</b>',
+    interfaces: [{ index: 7, id: 103, name: 'east', up: true, edge: false }],
+  };
+  return exporter.counts();
+}
+
 export async function withTraffic(options = {}) {
   const collector = await running(options);
-  await send(collector.ipfix[0], traffic());
+  await sendMessages(collector.ipfix[0], [...namesOfNode2(), ...messagesFor(traffic())]);
   await settled(collector, 400);
   return collector;
 }

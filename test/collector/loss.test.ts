@@ -7,7 +7,7 @@ function established() {
 }
 
 describe('drops', () => {
-  test('a firewall drop is lost on the hop into its node', () => {
+  test("a firewall drop is lost on the flow's hop into its node, and on no link", () => {
     const domain = new Domain().send(trips(100, (n) => (n % 10 ? trip(n) : droppedAt(trip(n), 3))));
     const flow = domain.flow();
     expect(flow).toMatchObject({
@@ -18,9 +18,17 @@ describe('drops', () => {
       drops: [{ node: 3, reason: 'NETFILTER_DROP', description: 'firewall rule', packets: 10 }],
     });
     expect(perHop(flow, 'lost')).toEqual({ '1>2': 0, '2>3': 10, '3>4': 0 });
-    expect(domain.topology().findings).toMatchObject([
-      { text: 'Node 3 dropped 10 packets: firewall rule (NETFILTER_DROP).' },
-    ]);
+    expect(perHop(flow, 'dropped')).toEqual(perHop(flow, 'lost'));
+    expect(domain.topology()).toMatchObject({
+      links: [{ lost: 0 }, { lost: 0 }, { lost: 0 }],
+      findings: [
+        {
+          cause: 'firewall',
+          packets: 10,
+          text: 'Node 3 dropped 10 packets: firewall rule (NETFILTER_DROP).',
+        },
+      ],
+    });
   });
 
   test('a queue drop is lost on the hop out of its node, also for the first packet', () => {
@@ -172,12 +180,13 @@ describe('missing events', () => {
     (node) => {
       const { domain, next } = established();
       domain.dead.add(node);
-      const before = domain.send(trips(5, next)).flow();
+      domain.send(trips(5, next)).wait();
       domain.restart(node);
-      const { lastSeen, ...after } = domain
-        .send(trips(5, next).filter(({ nodeId }) => nodeId === node))
-        .flow();
-      expect(before).toMatchObject(after);
+      expect(domain.send(trips(5, next).filter(({ nodeId }) => nodeId === node)).flow()).toMatchObject({
+        ...CLEAN,
+        packets: 15,
+        missingEvents: node === 4 ? 0 : 5,
+      });
       expect(domain.counts.lateEvents).toBe(5);
     },
   );

@@ -65,7 +65,7 @@ test('a collector names a withdrawn permission, and answers again when it is giv
   const collector = await natsWorker({ nats: `nats://ioam:secret@${server.host}` });
   await collector.status();
   await server.reload(user('secret', 'subscribe: { allow: "_INBOX.>" }'));
-  await collector.says(/Permissions Violation for Subscription to "ioamctl.v1.questions.*allow/);
+  await collector.says(/Permissions Violation for Subscription to "ioamctl.v2.questions.*allow/);
   await send(collector.ipfix[0], traffic());
   await server.reload(user('secret'));
   await expectRounds(collector, 1);

@@ -4,13 +4,16 @@ import { jetstreamManager } from '@nats-io/jetstream';
 import { Objm } from '@nats-io/obj';
 import { connect } from '@nats-io/transport-node';
 import { Joiner } from '../../src/collector/join/joiner';
-import { loadCheckpoint } from '../../src/collector/nats/checkpoint';
+import { loadCheckpoint, loadFirstCheckpoint } from '../../src/collector/nats/checkpoint';
+import { linkOver } from '../../src/collector/nats/link';
 import { decodeBatch, NAMES } from '../../src/collector/nats/wire';
+import { UliegeFormat } from '../../src/ipfix/export/uliege-format';
 import { afterTest } from '../support/cleanup';
-import { startIoamctl } from '../support/cli';
+import { RELEASED_CLI, startIoamctl } from '../support/cli';
 import { until } from '../support/wait';
-import { Domain, without } from './domain';
-import { picture, running, send, settled, traffic } from './live';
+import { backAndForth, clockOf } from './clocks';
+import { Domain, Exporter, trip, trips, without } from './domain';
+import { messagesFor, namesOfNode2, picture, running, send, sendMessages, settled, traffic } from './live';
 import { natsWorker, startNats } from './nats-servers';
 
 async function checkpointStore() {
@@ -22,9 +25,10 @@ async function checkpointStore() {
 
 const stored = (name: string) => readFileSync(join(__dirname, name));
 
-async function startWorker(nats: string) {
+async function startWorker(nats: string, cli?: string) {
   const { output, stop } = await startIoamctl(
     `collect --nats ${nats} --ipfix tcp://127.0.0.1:0 --http 127.0.0.1:0`,
+    cli,
   );
   afterTest(() => stop('SIGKILL'));
   const [, ipfix, url] = /IPFIX on (\S+); page at (\S+)/.exec(output.stderr);
@@ -77,6 +81,67 @@ test('two workers count as one process does, through a kill, a restart and a new
   await expectSame(800, await startWorker(nats));
 }, 180_000);
 
+test('a released collector and a new one count alike side by side, and the new one takes over its state', async () => {
+  const { url: nats } = await startNats();
+  const summary = async (collector) =>
+    (await collector.flows()).flows
+      .map(({ dstPort, packets, lost, paths, drops, delayNs }) => [
+        dstPort,
+        packets,
+        lost,
+        paths,
+        drops.length,
+        delayNs,
+      ])
+      .sort();
+  const first = await startWorker(nats, RELEASED_CLI);
+  await send(first.ipfix, traffic(0));
+  await settled(first, 400);
+  const before = await summary(first);
+  await first.stop();
+  const connection = await connect({ servers: nats });
+  afterTest(() => connection.close());
+  await (await jetstreamManager(connection)).streams.purge(NAMES.stream);
+
+  const next = await startWorker(nats);
+  expect(await summary(next)).toEqual(before);
+  const released = await startWorker(nats, RELEASED_CLI);
+  await Promise.all([
+    send(next.ipfix, without(traffic(1), 3, 4)),
+    send(released.ipfix, without(traffic(1), 1, 2)),
+  ]);
+  for (const collector of [next, released]) await settled(collector, 800);
+  expect(await summary(next)).toEqual(await summary(released));
+  expect((await next.topology()).nodes[2].drops).toMatchObject([{ packets: 10 }]);
+}, 120_000);
+
+test('partitions share one model: clocks, links, names, and the events of the paper', async () => {
+  const { url: nats } = await startNats();
+  const workers = await Promise.all([
+    natsWorker({ nats, settleMs: 3000 }),
+    natsWorker({ nats, settleMs: 3000 }),
+  ]);
+  await until(async () =>
+    (await Promise.all(workers.map((worker) => worker.status()))).every(
+      ({ nats }) => nats.partitions.length === 8,
+    ),
+  );
+  const events = [0, 1].flatMap((second) => backAndForth(second, { clocks: { 2: clockOf(-2e7) } }));
+  const mixed = trips(20, (n) => trip(n, { path: [5, 6, 7], flowId: 9 }));
+  await Promise.all([
+    sendMessages(workers[0].ipfix[0], [...namesOfNode2(), ...messagesFor([...events, ...without(mixed, 6)])]),
+    sendMessages(workers[1].ipfix[0], new Exporter(6, new UliegeFormat()).events(without(mixed, 5, 7))),
+  ]);
+  await settled(workers[1], events.length / 4 + 20);
+  const { links, findings } = await workers[1].topology();
+  expect(findings).toMatchObject([{ cause: 'clock', nodes: [2], text: expect.stringContaining('r2') }]);
+  for (const { delayNs, delayAboveFloor } of links)
+    expect([delayNs.p99 < 50_000, delayAboveFloor]).toEqual([true, false]);
+  expect((await workers[0].flows({ flow: 9 })).flows).toMatchObject([
+    { packets: 20, paths: [{ nodes: [5, 6, 7] }] },
+  ]);
+});
+
 test('a checkpoint that is replaced while it loads gives way to the new one', async () => {
   const { connection, store } = await checkpointStore();
   // What the reader meets when it is overtaken: the old description, whose chunks are gone.
@@ -100,17 +165,16 @@ test('a damaged checkpoint is told of, and does not keep its partition down', as
 });
 
 test('a checkpoint and a batch of the first release are read whole', async () => {
-  const { store } = await checkpointStore();
+  const { connection } = await checkpointStore();
+  const link = await linkOver('', connection);
+  expect(await loadFirstCheckpoint(link, 0)).toBeUndefined();
+  const store = await new Objm(connection).create('ioamctl-v1-checkpoints');
   await store.putBlob({ name: '0' }, stored('checkpoint-1.gz'));
-  const { state, ...position } = await loadCheckpoint(store, 0);
-  expect([NAMES.checkpoints, position.sequence, [...position.receivers]]).toEqual([
-    'ioamctl-v1-checkpoints',
-    7,
-    [['a', 3]],
-  ]);
+  const { state, ...position } = await loadFirstCheckpoint(link, 0);
+  expect([position.sequence, [...position.receivers]]).toEqual([7, [['a', 3]]]);
   // Ten packets have settled, and the batch has the second half of the events of five more.
   const domain = new Domain();
-  domain.joiner = new Joiner(domain.limits, state);
+  domain.backend.joiner = new Joiner(domain.limits, state);
   domain.now = state.now;
   domain.joiner.add(decodeBatch(stored('batch-1.bin')));
   expect(domain.flow()).toMatchObject({

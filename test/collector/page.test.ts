@@ -4,7 +4,7 @@ import { afterTest } from '../support/cleanup';
 import { listOf, SILENT } from '../support/suspension-lists';
 import { eventually } from '../support/wait';
 import { Exporter } from './domain';
-import { running, send, sendMessages, traffic } from './live';
+import { messagesFor, namesOfNode2, running, sendMessages, traffic } from './live';
 
 test('the page shows the topology, flows, charts and a journey, and asks nobody else', async () => {
   const token = 'a-token-of-some-length';
@@ -26,9 +26,11 @@ test('the page shows the topology, flows, charts and a journey, and asks nobody 
   await shows('.topology', 'No events yet');
   await sendMessages(collector.ipfix[0], new Exporter(1).counts(Date.now(), listOf(SILENT)));
   await shows('.findings', 'Node 1 has suspended marking in the tunnel to fd00:4::2');
-  await send(collector.ipfix[0], traffic());
-  await shows('[data-link="2-3"]', '1.3% lost');
-  await shows('.findings', 'Hop 2 → 3 is slow');
+  await sendMessages(collector.ipfix[0], [...namesOfNode2(), ...messagesFor(traffic())]);
+  await shows('.node.bad', 'firewall');
+  await shows('[data-link="2-3"]', 'no loss');
+  await shows('.findings', 'The link <b>"r2"</b> (2) east (ID 103) → node 3 interface 102 is slow');
+  await shows('.links', '<b>"r2"</b> east (ID 103)');
   // The table is polled by itself, and its order changes as losses settle.
   await rows(5, 'tr:has(.bad)');
   await rows(25);

@@ -88,7 +88,7 @@ test('the HTTP API filters, pages and refuses', async () => {
   const [worst] = (await api('flows?sort=lost&limit=1')).flows;
   const { history, ...flow } = await api(`flows/${worst.id}`);
   expect([flow, history.reduce((sum, { lost }) => sum + lost, 0)]).toEqual([worst, 1]);
-  expect((await api('topology')).links.map(({ lost }) => lost)).toEqual([0, 5, 0]);
+  expect((await api('topology')).links.map(({ lost }) => lost)).toEqual([0, 0, 0]);
   const refusals = {
     'flows?limit=0': 400,
     'flows?colour=red': 400,
@@ -111,9 +111,11 @@ test('the metrics pass promtool, and name hops but no flows', async () => {
   const hop = 'ioam_namespace="123",from="2",to="3"';
   expect(input.split('\n')).toEqual(
     expect.arrayContaining([
-      `ioamctl_hop_lost_packets_total{${hop}} 5`,
-      `ioamctl_hop_delay_seconds_bucket{${hop},le="0.004194304"} 0`,
+      `ioamctl_hop_lost_packets_total{${hop}} 0`,
+      `ioamctl_link_packets_total{${hop},egress="east",ingress="102"} 400`,
+      `ioamctl_hop_delay_seconds_bucket{${hop},le="0.004194304"} 35`,
       `ioamctl_hop_delay_seconds_bucket{${hop},le="0.016777216"} 395`,
+      'ioamctl_node_info{ioam_namespace="123",node="2",name="<b>\\"r2\\"</b>"} 1',
       'ioamctl_node_dropped_packets_total{ioam_namespace="123",node="3",reason="NETFILTER_DROP"} 5',
     ]),
   );

@@ -39,6 +39,9 @@ test('each list takes the place of the last, and an empty one ends the findings'
     kind: 'missing-events',
     cause: 'marking-suspended',
     nodes: [1],
+    ports: [],
+    packets: 0,
+    estimatedPackets: 0,
     lastSeen: '2026-01-05T10:00:00.000Z',
   };
   expect(findings()).toEqual([

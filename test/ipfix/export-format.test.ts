@@ -75,6 +75,8 @@ describe('ipfixDump', () => {
       ipTTL: '62',
       ioamNodeId: '2',
       ioamIngressId: '21',
+      ingressInterface: '0',
+      egressInterface: '0',
       ioamEgressId: '22',
       ioamTimestampSeconds: '1767607200',
       ioamTimestampFraction: '123456',
@@ -160,7 +162,7 @@ describe('ipfixDump', () => {
       { seed: 7011, numRuns: 12 },
     );
     const messages = messagesOf(batchOf(range(100).map(() => ({}))));
-    expect(messages.at(-2)?.length).toBe(16 + 4 + 14 * 98);
+    expect(messages.at(-2)?.length).toBe(16 + 4 + 13 * 106);
     messages.splice(-2, 1);
     expect(ipfixDump(Buffer.concat(messages)).warnings).toMatch(/sequence/);
   });
@@ -171,7 +173,7 @@ describe('ipfixDump', () => {
       { messageLength: 528 },
     );
     expect(messages.map(({ length }) => length).filter((length) => length > 528)).toEqual([
-      16 + 4 + 98 + 35 + 6 + 1020,
+      16 + 4 + 106 + 35 + 6 + 1020,
     ]);
     expect(sequencesIn(Buffer.concat(messages))).toEqual([0, 1, 2]);
   });

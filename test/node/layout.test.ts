@@ -6,7 +6,7 @@ import { MODES, SAMPLINGS } from '../../src/node/config/types';
 import { LIMITS } from '../../src/node/limits';
 import { CONSTANTS, COUNTERS, FEATURES, LAYOUT } from '../../src/node/state/layout';
 import { EVENT_KINDS, ROLES } from '../../src/protocol/event';
-import { RECORD, RECORD_FLAGS } from '../../src/protocol/record';
+import { RECORD, RECORD_FLAGS, TRAILER } from '../../src/protocol/record';
 import { SUSPENSION_CAUSES } from '../../src/protocol/suspension';
 import { useScratch } from '../support/cleanup';
 
@@ -68,6 +68,20 @@ test('the event record', () => {
     offsets.node_id + 3,
     offsets.namespace_id,
   ]);
+});
+
+test("the event's trailer", () => {
+  const { ingress, egress, share } = offsetsOf('event_trailer');
+  const { sample_k: k, sample_n: n } = offsetsOf('share');
+  expect(TRAILER).toEqual({
+    ingress,
+    egress,
+    sampleK: share + k,
+    sampleN: share + n,
+    sampling: share + n + 3,
+    size: find('event_trailer').size,
+  });
+  expect(constants().EVENT_HAS_TRAILER).toBe(RECORD_FLAGS.hasTrailer);
 });
 
 test('constants and limits', () => {

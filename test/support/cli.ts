@@ -33,8 +33,8 @@ export function ioamctlAsync(line: string | string[], { cli = CLI, env = process
 }
 
 /** Starts a long-running command, and resolves once it has said that it is ready. */
-export async function startIoamctl(line: string | string[]) {
-  const child = spawn(process.execPath, [CLI, ...wordsOf(line)]);
+export async function startIoamctl(line: string | string[], cli = CLI) {
+  const child = spawn(process.execPath, [cli, ...wordsOf(line)]);
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {
     child[name].setEncoding('utf8').on('data', (text) => {

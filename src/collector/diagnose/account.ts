@@ -127,6 +127,7 @@ export class Accountant {
 
   private cross(from: Visit, to: Visit): void {
     const hop = this.ledger.crossing(this.flow, from.id, to.id, from.link, from.left, this.arrival);
+    if (!from.link && !this.journey.unordered) this.state.counts.detailsDropped++;
     timeHop(this.state, this.flow, hop, from, to, this.arrival);
     if (from.left === to.left) return;
     const vanished = Math.max(0, from.left - from.droppedLeaving - to.arrived);

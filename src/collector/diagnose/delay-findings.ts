@@ -4,9 +4,9 @@ import { SLOW_NS, TALLY } from '../model/traffic';
 import type { Finding } from '../types';
 import { findingOf } from './finding';
 import type { Names } from './names';
-import type { NodeClock } from './offsets';
+import { isBounded, type NodeClock } from './offsets';
 import { type LinkPart, type NetworkPart, nodeKey, pairKey } from './picture';
-import { countText, durationText, listText } from './wording';
+import { countText, durationText } from './wording';
 
 /** A link is slow if its median delay is at least SLOW_NS, and this many times that of the usual link. */
 const SLOW_FACTOR = 10;
@@ -97,19 +97,14 @@ export function clockFindings(group: readonly NodeClock[], names: Names): Findin
       { count: 0, estimate: 0, at: Math.max(...clocks.map(({ heardAt }) => heardAt)) },
       `${text} Delays allow for it; check NTP or PTP.`,
     );
-  const differenceOf = ({ offset, above, below }: NodeClock): string =>
-    `${above + below === Number.POSITIVE_INFINITY ? 'at least ' : ''}${durationText(Math.abs(offset))} ${offset > 0 ? 'ahead of' : 'behind'}`;
-  const listOf = (clocks: readonly NodeClock[]): string => listText(clocks.map(({ id }) => names.text(id)));
-  const off = group.filter(({ isOff }) => isOff);
-  if (2 * off.length < group.length)
-    return off.map((clock) =>
-      finding([clock], `The clock of ${listOf([clock])} is ${differenceOf(clock)} the others.`),
-    );
-  const others = group.filter(({ isOff }) => !isOff);
-  return [
-    finding(
-      group,
-      `The time at ${listOf(off)} is ${differenceOf(off[0])} that at ${listOf(others)}, and nothing tells which clock is right.`,
-    ),
-  ];
+  const differenceOf = (clock: NodeClock): string =>
+    `${isBounded(clock) ? '' : 'at least '}${durationText(Math.abs(clock.offset))} ${clock.offset > 0 ? 'ahead of' : 'behind'}`;
+  return group
+    .filter(({ isOff }) => isOff)
+    .map((clock) => {
+      const start = `The clock of ${names.text(clock.id)} is ${differenceOf(clock)}`;
+      if (group.length > 2) return finding([clock], `${start} the others.`);
+      const other = group[group[0] === clock ? 1 : 0];
+      return finding(group, `${start} that of ${names.text(other.id)}, and nothing tells which is right.`);
+    });
 }

@@ -66,7 +66,7 @@ export class Ledger {
   ): number {
     const { flows, counts } = this.state;
     const hop = flows.hop(flow, from, to);
-    if (hop === NONE || !link) counts.detailsDropped++;
+    if (hop === NONE) counts.detailsDropped++;
     if (hop !== NONE) {
       flows.hops.add(hop, HOP.packets, packets);
       flows.hops.setInt(hop, HOP.silentNodes, link ? link.silentNodes : 0);

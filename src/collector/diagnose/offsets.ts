@@ -4,8 +4,11 @@ import { type ClockPart, type NetworkPart, nodeKey } from './picture';
 
 /** A pair's figures count only if it was heard this long after the last step at either of its nodes. */
 const AFTER_STEP_MS = 500;
+const TAKING_IN_MS = 12_000;
 /** The figures are as old as the settle time, and are carried forward by their drift, but no further than this. */
 const MAX_CARRY_MS = 5000;
+/** How much older than the present a node's newest event may be. */
+const EXPORT_MS = 250;
 const ROUNDING_NS = 2000;
 /** What two clocks may drift apart by while no packet compares them, in ppm. */
 const UNSEEN_DRIFT = 100;
@@ -39,13 +42,21 @@ interface Comparison {
   slope: number;
 }
 
+export const errorOf = ({ above, below }: NodeClock): number => Math.max(above, below);
+export const isBounded = (clock: NodeClock): boolean => Number.isFinite(errorOf(clock));
+
 const lowerMedian = <T>(items: readonly T[], value: (item: T) => number): T =>
   items.toSorted((a, b) => value(a) - value(b))[(items.length - 1) >> 1];
 
-function comparisonOf(pair: ClockPart, ends: Comparison['ends'], now: number, newest: number): Comparison {
-  const carried = pair.slope * Math.min(now - pair.heardAt, MAX_CARRY_MS);
+/** `age` is how long ago the pair was measured, and `unseen` how much longer than the last one that was. */
+function comparisonOf(pair: ClockPart, ends: Comparison['ends'], age: number, unseen: number): Comparison {
+  const carry = Math.max(0, Math.min(age, MAX_CARRY_MS));
+  const carried = pair.slope * carry;
   const margin =
-    ROUNDING_NS + Math.abs(carried) / 10 + UNSEEN_DRIFT * Math.max(0, newest - pair.heardAt - SAME_TIME_MS);
+    ROUNDING_NS +
+    pair.slopeDoubt * carry +
+    Math.abs(pair.slope) * EXPORT_MS +
+    UNSEEN_DRIFT * Math.max(0, unseen - SAME_TIME_MS);
   const [forth, back] = pair.bounds;
   const limit = (own: number, opposite: number): number => {
     if (!Number.isNaN(own)) return own + margin;
@@ -102,27 +113,59 @@ function centre(group: readonly NodeClock[]): void {
   const { drift } = lowerMedian(group, ({ drift }) => drift);
   for (const clock of group)
     Object.assign(clock, { offset: clock.offset - offset, drift: clock.drift - drift });
-  middle.above = middle.below = ROUNDING_NS;
+  middle.above = middle.below = 0;
+}
+
+/** Finds the clocks that surely differ from the others. */
+function findOff(groups: readonly NodeClock[][], comparisons: readonly Comparison[]): void {
+  const clocks = groups.flat();
+  const proven = new Map(clocks.map((clock) => [clock, { above: clock.above, below: clock.below }]));
+  // With traffic one way only, clocks that seem to agree are taken to, so that one among them can stand out.
+  for (const clock of clocks.filter(
+    (clock) => Math.abs(clock.offset) <= FACE_VALUE_NS && !isBounded(clock),
+  )) {
+    clock.above = Math.min(clock.above, FACE_VALUE_NS);
+    clock.below = Math.min(clock.below, FACE_VALUE_NS);
+  }
+  narrow(comparisons);
+  for (const group of groups) {
+    // What most of the clocks are within. Of two, there is no such most.
+    const sizes = group.map(({ offset }) => Math.abs(offset)).sort((a, b) => a - b);
+    const notable = Math.max(NOTABLE_NS, group.length > 2 ? NOTABLE_FACTOR * sizes[group.length >> 1] : 0);
+    for (const clock of group) {
+      clock.isOff = clock.offset - clock.below > notable || clock.offset + clock.above < -notable;
+      if (!clock.isOff) Object.assign(clock, proven.get(clock));
+    }
+    // The one that the others are measured from is no better known than the best of them.
+    const [middle, next] = group.toSorted((a, b) => errorOf(a) - errorOf(b));
+    middle.above = middle.below = errorOf(next);
+  }
+}
+
+/** The pairs whose figures are from after the last step at either of their nodes, and the others. */
+function byCurrency(pairs: readonly ClockPart[]): [current: ClockPart[], outdated: ClockPart[]] {
+  const steps = new Map<string, number>();
+  const keysOf = ({ namespace, nodes }: ClockPart): string[] => nodes.map((id) => nodeKey(namespace, id));
+  for (const pair of pairs)
+    for (const key of keysOf(pair)) steps.set(key, Math.max(steps.get(key) ?? 0, pair.steppedAt));
+  const isCurrent = (pair: ClockPart): boolean =>
+    keysOf(pair).every((key) => pair.heardAt >= (steps.get(key) ?? 0) + AFTER_STEP_MS);
+  return [pairs.filter(isCurrent), pairs.filter((pair) => !isCurrent(pair))];
 }
 
 /** By `nodeKey`. */
-export function clocksOf({ clocks: pairs, now }: NetworkPart): Map<string, NodeClock> {
-  const steps = new Map<string, number>();
-  let newest = 0;
-  for (const { namespace, nodes, steppedAt, heardAt } of pairs.values()) {
-    newest = Math.max(newest, heardAt);
-    for (const key of nodes.map((id) => nodeKey(namespace, id)))
-      steps.set(key, Math.max(steps.get(key) ?? 0, steppedAt));
-  }
+export function clocksOf({ clocks: pairs, nodes: heard, now }: NetworkPart): Map<string, NodeClock> {
+  const [current, outdated] = byCurrency(
+    [...pairs.values()].sort((a, b) => a.nodes[0] - b.nodes[0] || a.nodes[1] - b.nodes[1]),
+  );
+  const newest = current.reduce((latest, { heardAt }) => Math.max(latest, heardAt), 0);
   const clocks = new Map<string, NodeClock>();
   const clockOf = (namespace: number, id: number, heardAt: number): NodeClock => {
-    const unbounded = { above: Number.POSITIVE_INFINITY, below: Number.POSITIVE_INFINITY };
+    const unknown = { offset: 0, drift: 0, above: Number.POSITIVE_INFINITY, below: Number.POSITIVE_INFINITY };
     const clock = clocks.get(nodeKey(namespace, id)) ?? {
       namespace,
       id,
-      offset: 0,
-      drift: 0,
-      ...unbounded,
+      ...unknown,
       isOff: false,
       heardAt,
       group: [],
@@ -132,54 +175,21 @@ export function clocksOf({ clocks: pairs, now }: NetworkPart): Map<string, NodeC
     clocks.set(nodeKey(namespace, id), clock);
     return clock;
   };
-  const isCurrent = ({ namespace, nodes, heardAt }: ClockPart): boolean =>
-    nodes.every((id) => heardAt >= (steps.get(nodeKey(namespace, id)) ?? 0) + AFTER_STEP_MS);
-  // While a step is being taken in, the few clocks that are left to compare would give another middle.
-  const unsettled = new Set(
-    [...pairs.values()].flatMap((pair) =>
-      !isCurrent(pair) &&
-      now - pair.heardAt < MAX_CARRY_MS &&
-      newest - pair.heardAt < SAME_TIME_MS + AFTER_STEP_MS
-        ? pair.namespace
-        : [],
-    ),
-  );
-  const comparisons = [...pairs.values()]
-    .filter((pair) => isCurrent(pair) && !unsettled.has(pair.namespace))
-    .sort((a, b) => a.nodes[0] - b.nodes[0] || a.nodes[1] - b.nodes[1])
-    .map((pair) => {
-      const [a, b] = pair.nodes.map((id) => clockOf(pair.namespace, id, pair.heardAt));
-      return comparisonOf(pair, [a, b], now, newest);
-    });
-
+  const comparisons = current.map((pair) => {
+    const [a, b] = pair.nodes.map((id) => clockOf(pair.namespace, id, pair.heardAt));
+    const present = heard.get(nodeKey(pair.namespace, a.id))?.newestEvent ?? pair.at;
+    return comparisonOf(pair, [a, b], present - pair.at, newest - pair.heardAt);
+  });
   relate(comparisons);
+
   const groups = new Set([...clocks.values()].map(({ group }) => group));
+  // While a step is being taken in, the network falls into parts, and each would have a middle of its own.
+  for (const { namespace, nodes } of outdated.filter(({ heardAt }) => now - heardAt < TAKING_IN_MS)) {
+    const parts = nodes.map((id) => clocks.get(nodeKey(namespace, id))?.group);
+    if (parts[0] !== parts[1]) for (const part of parts) groups.delete(part ?? []);
+  }
   for (const group of groups) centre(group);
   narrow(comparisons);
-  const proven = new Map(
-    [...clocks.values()].map((clock) => [clock, { above: clock.above, below: clock.below }]),
-  );
-  // With traffic one way only, clocks that seem to agree are taken to, so that one among them can stand out.
-  for (const clock of clocks.values()) {
-    if (Math.abs(clock.offset) <= FACE_VALUE_NS && clock.above + clock.below === Number.POSITIVE_INFINITY)
-      Object.assign(clock, {
-        above: Math.min(clock.above, FACE_VALUE_NS),
-        below: Math.min(clock.below, FACE_VALUE_NS),
-      });
-  }
-  narrow(comparisons);
-  for (const group of groups) {
-    const notable = Math.max(
-      NOTABLE_NS,
-      NOTABLE_FACTOR * Math.abs(lowerMedian(group, ({ offset }) => Math.abs(offset)).offset),
-    );
-    for (const clock of group) {
-      clock.isOff = clock.offset - clock.below > notable || clock.offset + clock.above < -notable;
-      if (!clock.isOff) Object.assign(clock, proven.get(clock));
-    }
-    // The one that the others are measured from is known only if some other is.
-    const bounded = group.filter(({ above, below }) => above + below < Number.POSITIVE_INFINITY);
-    if (bounded.length === 1 && !bounded[0].isOff) bounded[0].above = Number.POSITIVE_INFINITY;
-  }
-  return clocks;
+  findOff([...groups], comparisons);
+  return new Map([...clocks].filter(([, { group }]) => groups.has(group)));
 }

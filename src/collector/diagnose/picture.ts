@@ -20,6 +20,8 @@ export interface NodePart {
   queues: Map<number, QueueDepths>;
   transitDelays?: Float64Array;
   lastSeen: number;
+  /** By its own clock. */
+  newestEvent: number;
 }
 
 export interface TrafficPart {
@@ -51,6 +53,10 @@ export interface ClockPart {
   /** How far the second clock is taken to be ahead, and how fast that grows. NaN with traffic one way only. */
   offset: number;
   slope: number;
+  /** Half of what the two directions' slopes disagree by. */
+  slopeDoubt: number;
+  /** When that was, by the first node's clock. */
+  at: number;
   heardAt: number;
   steppedAt: number;
 }
@@ -73,13 +79,15 @@ export const pairKey = (namespace: number, a: number, b: number): string =>
 function clockPart(pair: ClockPair): ClockPart | undefined {
   const { namespace, newest, heardAt, steppedAt } = pair;
   if (!newest) return undefined;
-  const isTwoWay = !Number.isNaN(newest.levels[0]);
+  const { levels, offset = Number.NaN, slope = 0 } = newest.twoWay ?? {};
   return {
     namespace,
     nodes: [pair.nodes[0] >>> 0, pair.nodes[1] >>> 0],
-    bounds: isTwoWay ? newest.levels : [boundOf(pair, 0), boundOf(pair, 1)],
-    offset: isTwoWay ? newest.offsets[0] : Number.NaN,
-    slope: isTwoWay ? newest.slopes[0] : 0,
+    bounds: levels ?? [boundOf(pair, 0), boundOf(pair, 1)],
+    offset,
+    slope,
+    slopeDoubt: levels ? Math.abs((pair.floors[0]?.slope ?? 0) + (pair.floors[1]?.slope ?? 0)) / 2 : 0,
+    at: newest.at,
     heardAt,
     steppedAt,
   };
@@ -99,10 +107,10 @@ export function networkPart(
     suspensions: suspensions.inForce(now),
   };
   for (const node of network.nodes()) {
-    const { namespace, exporter, events, missingEvents, uncertain, lastSeen } = node;
+    const { namespace, exporter, events, missingEvents, uncertain, lastSeen, newestEvent } = node;
     const id = node.id >>> 0;
     part.nodes.set(nodeKey(namespace, id), {
-      ...{ namespace, id, exporter, events, missingEvents, uncertain, lastSeen },
+      ...{ namespace, id, exporter, events, missingEvents, uncertain, lastSeen, newestEvent },
       troubles: new Map(
         [...node.troubles].map(([key, trouble]) => [
           key,
@@ -159,7 +167,7 @@ function addNodes(into: NodePart, node: NodePart): NodePart {
       ? sumOf(into.transitDelays, node.transitDelays)
       : node.transitDelays;
   if (node.lastSeen > into.lastSeen)
-    Object.assign(into, { exporter: node.exporter, lastSeen: node.lastSeen });
+    Object.assign(into, { exporter: node.exporter, lastSeen: node.lastSeen, newestEvent: node.newestEvent });
   return into;
 }
 

@@ -112,8 +112,10 @@ function takeSample(pair: ClockPair, index: number, direction: number, sample: S
   );
   if (Math.abs(excess) <= NOISE_NS + doubt) extend(floor, sample);
   else if (excess < 0 || isStep(pair, index, direction, sample, excess)) {
-    if (Math.abs(excess) > STEP_NS + doubtAt(floor, sample.at))
+    if (Math.abs(excess) > STEP_NS + doubtAt(floor, sample.at)) {
       blankAround(pair, index, sample.at, Math.abs(excess));
+      floor.jumpedAt = sample.at;
+    }
     jump(floor, sample);
   }
 }

@@ -28,7 +28,7 @@ export interface Floor {
   level: number;
   slope: number;
   isSure: boolean;
-  /** When the floor last jumped. */
+  /** When the floor last jumped as far as a step of a clock takes it. */
   jumpedAt: number;
 }
 
@@ -90,6 +90,5 @@ export function extend(floor: Floor, { at, least }: Point): void {
 
 export function jump(floor: Floor, point: Point): void {
   floor.points = [];
-  floor.jumpedAt = point.at;
   extend(floor, point);
 }

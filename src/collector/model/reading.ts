@@ -28,8 +28,8 @@ export interface Reading {
   slopes: [number, number];
   /** For each direction, of TIMING. */
   timings: [number, number];
-  /** The floors at that time; NaN for a direction that is not known. */
-  levels: [number, number];
+  /** With traffic both ways: the floors at that time, how far the second clock is ahead, and how fast that grows. */
+  twoWay?: { levels: [number, number]; offset: number; slope: number };
 }
 
 export function correctionAt({ at, offsets, slopes }: Reading, direction: number, time: number): number {
@@ -49,36 +49,33 @@ function oneWay(
   return [levelAt(floor, at), floor.slope, TIMING.aboveFloor | (least < 0 ? TIMING.skewed : 0)];
 }
 
-function areTogether(a: Floor, b: Floor): boolean {
-  return (
-    Math.abs(a.at - b.at) <= TOGETHER_MS &&
-    a.at >= b.jumpedAt + AFTER_JUMP_MS &&
-    b.at >= a.jumpedAt + AFTER_JUMP_MS
-  );
-}
+/** Whether one floor was measured after the other's last step, and so knows of it. */
+const isAfter = (a: Floor, b: Floor): boolean => a.at >= b.jumpedAt + AFTER_JUMP_MS;
+
+const areTogether = (a: Floor, b: Floor): boolean =>
+  Math.abs(a.at - b.at) <= TOGETHER_MS && isAfter(a, b) && isAfter(b, a);
 
 /** Takes the link to be as fast one way as the other. Any error of that is within half the round trip. */
-function twoWay(pair: ClockPair, forth: Floor, back: Floor, at: number): Reading {
-  const levels: Reading['levels'] = [levelAt(forth, at), levelAt(back, at)];
+function bothWays(pair: ClockPair, forth: Floor, back: Floor, at: number): Reading {
+  const levels: [number, number] = [levelAt(forth, at), levelAt(back, at)];
   let slope = (forth.slope - back.slope) / 2;
   if (!areTogether(forth, back)) {
     const isForthNewer =
-      Math.max(forth.jumpedAt, back.jumpedAt) + AFTER_JUMP_MS > Math.min(forth.at, back.at) &&
-      forth.jumpedAt !== back.jumpedAt
-        ? forth.jumpedAt > back.jumpedAt
-        : forth.at > back.at;
+      isAfter(forth, back) && isAfter(back, forth) ? forth.at > back.at : forth.jumpedAt > back.jumpedAt;
     levels[isForthNewer ? 1 : 0] = pair.roundTrip - levels[isForthNewer ? 0 : 1];
     slope = isForthNewer ? forth.slope : -back.slope;
   }
   const offset = (levels[0] - levels[1]) / 2;
   const [low, high] = [Math.min(...levels), Math.max(...levels)];
+  const asRead: Reading = { at, offsets: [0, 0], slopes: [0, 0], timings: [0, 0] };
   // That an offset should just cancel a long link's delay is less likely than that one direction is slow.
-  const isLopsided =
-    low <= FACE_VALUE_NS && high > LOPSIDED_NS && !(pair.newest?.offsets[0] && pair.newest.offsets[1]);
-  if (low >= 0 && (Math.abs(offset) <= NEGLIGIBLE_NS || isLopsided))
-    return { at, offsets: [0, 0], slopes: [0, 0], timings: [0, 0], levels };
+  const wasCorrected = pair.newest?.twoWay && pair.newest.offsets[0] !== 0;
+  if (low >= 0 && low <= FACE_VALUE_NS && high > LOPSIDED_NS && !wasCorrected)
+    return { ...asRead, twoWay: { levels, offset: 0, slope: 0 } };
+  const twoWay = { levels, offset, slope };
+  if (low >= 0 && Math.abs(offset) <= NEGLIGIBLE_NS) return { ...asRead, twoWay };
   const timing = low < -NEGLIGIBLE_NS ? TIMING.skewed : 0;
-  return { at, offsets: [offset, -offset], slopes: [slope, -slope], timings: [timing, timing], levels };
+  return { at, offsets: [offset, -offset], slopes: [slope, -slope], timings: [timing, timing], twoWay };
 }
 
 /** Also brings the pair's round trip up to date. */
@@ -86,7 +83,7 @@ export function readingOf(pair: ClockPair, at: number): Reading {
   const [forth, back] = pair.floors;
   if (forth && back && areTogether(forth, back))
     pair.roundTrip = Math.max(0, levelAt(forth, at) + levelAt(back, at));
-  if (forth && back && !Number.isNaN(pair.roundTrip)) return twoWay(pair, forth, back, at);
+  if (forth && back && !Number.isNaN(pair.roundTrip)) return bothWays(pair, forth, back, at);
   const [a, b] = [0, 1].map((direction) =>
     oneWay(pair.floors[direction], at, pair.newest?.timings[direction]),
   );
@@ -95,6 +92,5 @@ export function readingOf(pair: ClockPair, at: number): Reading {
     offsets: [a[0], b[0]],
     slopes: [a[1], b[1]],
     timings: [a[2], b[2]],
-    levels: [Number.NaN, Number.NaN],
   };
 }

@@ -1,9 +1,10 @@
 import { type NodeData, ONES_16 } from '../../protocol/event';
 import { readTraceHops } from '../../protocol/trace';
-import { FACT, KEY_HAS, ROLE, ROW, segmentsOf } from './rows';
+import { FACT, hopLimitOf, KEY_HAS, ROLE, ROW, segmentsOf } from './rows';
 
 /** An option of 255 bytes holds 61 hops of one word each. */
 export const MAX_TRACE_ROWS = 64;
+const MAX_HOP_LIMIT = 255;
 
 function nodeOf({ nodeId, nodeIdWide }: NodeData): number | undefined {
   return (
@@ -45,12 +46,16 @@ export function spreadTrace(rows: Int32Array, at: number, option: Buffer, number
   const hops = readTraceHops(option)
     .filter((hop) => nodeOf(hop) !== undefined)
     .slice(0, MAX_TRACE_ROWS - 1);
-  // The kernel of the last node may have written its own hop too.
-  if (hops.length > 0 && nodeOf(hops[hops.length - 1]) === rows[at + ROW.node] >>> 0) hops.pop();
-  for (const [index, hop] of hops.entries()) {
+  let after = hopLimitOf(rows[at + ROW.facts]);
+  // The kernel of the last node may have written its own hop too, and under an ID of its own.
+  const last = hops.at(-1);
+  if (last && (last.hopLimit === after || nodeOf(last) === rows[at + ROW.node] >>> 0)) hops.pop();
+  for (let index = hops.length - 1; index >= 0; index--) {
     const row = at + (index + 1) * ROW.words;
+    // The option tells the order, and journeys take it from the hop limits.
+    after = Math.min(MAX_HOP_LIMIT, Math.max(hops[index].hopLimit ?? 0, after + 1));
     rows.copyWithin(row, at, at + ROW.words);
-    writeHop(rows, row, hop, index === 0 ? ROLE.encap : ROLE.transit);
+    writeHop(rows, row, { ...hops[index], hopLimit: after }, index === 0 ? ROLE.encap : ROLE.transit);
   }
   return hops.length + 1;
 }

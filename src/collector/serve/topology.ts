@@ -3,7 +3,7 @@ import { delayError } from '../diagnose/delay-findings';
 import { amountOf, groupsOf } from '../diagnose/finding';
 import { findingsOf } from '../diagnose/findings';
 import { type Names, namesOf } from '../diagnose/names';
-import { clocksOf, type NodeClock } from '../diagnose/offsets';
+import { clocksOf, errorOf, isBounded, type NodeClock } from '../diagnose/offsets';
 import {
   addTraffic,
   type LinkPart,
@@ -103,7 +103,6 @@ function hopView(
 
 function nodeView(node: NodePart, clock: NodeClock | undefined, names: Names): TopologyNode {
   const { namespace, id, events, missingEvents, uncertain } = node;
-  const error = clock ? Math.max(clock.above, clock.below) : Number.POSITIVE_INFINITY;
   const drops = [...node.troubles.values()].filter(({ reason }) => reason !== undefined);
   return {
     namespace,
@@ -129,10 +128,10 @@ function nodeView(node: NodePart, clock: NodeClock | undefined, names: Names): T
         key === UNKNOWN_PORT ? [] : [{ ...names.port(id, key), ...(depthOf(queue) as QueueDepth) }],
       ),
     clock:
-      clock && Number.isFinite(error)
+      clock && isBounded(clock)
         ? {
             offsetNs: Math.round(clock.offset) + 0,
-            errorNs: Math.ceil(error),
+            errorNs: Math.ceil(errorOf(clock)),
             driftPpm: Math.round(10 * clock.drift) / 10 + 0,
           }
         : null,

@@ -1,0 +1,294 @@
+import { CLEAN, Domain, droppedAt, type Event, trip, trips, without } from './domain';
+
+/** As agents send them where no interface has an ID. A node's port to node N has the index N, but for `by`. */
+function unnumbered(events: Event[], by?: number): Event[] {
+  return events.map((event, hop) => ({
+    ...event,
+    ingressId: null,
+    egressId: null,
+    ingressIndex: hop === 1 && by ? by : event.ingressId - 100 || 99,
+    egressIndex: hop === 0 && by ? by : event.egressId - 100 || 99,
+  }));
+}
+
+function named(domain: Domain, node: number, down: number[] = [], id = null) {
+  const interfaces = [1, 2, 3, 4, 8].map((index) => ({
+    index,
+    id,
+    name: `eth${index}`,
+    up: !down.includes(index),
+    edge: false,
+  }));
+  domain.exporter(node).identity = { name: `r${node}`, interfaces };
+  return domain;
+}
+
+/** Each node has told its names, and ten packets have shown the line. The next are marked now. */
+function established() {
+  const domain = [1, 2, 3, 4].reduce((all, node) => named(all, node), new Domain()).wait(1);
+  domain.send(trips(10, (n) => unnumbered(trip(n, { at: 1e9 + n * 1e6 })))).wait(9);
+  return {
+    domain,
+    next: (n: number, { by = undefined, ...options } = {}) =>
+      unnumbered(trip(10 + n, { at: 1e10 + n * 1e6, ...options }), by),
+  };
+}
+
+const findingsOf = (domain: Domain) => domain.wait().topology().findings;
+
+describe('links', () => {
+  test('the bad one of two cables is named, and the good one is not', () => {
+    const { domain, next } = established();
+    domain.send(trips(50, (n) => next(n, { by: 8, srcPort: 1 }).slice(0, n % 5 ? 4 : 1)));
+    expect(findingsOf(domain)).toMatchObject([
+      {
+        kind: 'loss',
+        cause: 'link-loss',
+        nodes: [1, 2],
+        ports: [
+          { node: 1, id: null, name: 'eth8' },
+          { node: 2, name: 'eth8' },
+        ],
+        text: 'The link r1 (1) eth8 → r2 (2) eth8 lost 10 packets.',
+      },
+    ]);
+    expect(domain.topology().links[0]).toMatchObject({
+      packets: 60,
+      lost: 10,
+      ports: [
+        { egress: { id: null, name: 'eth2' }, ingress: { name: 'eth1' }, packets: 10, lost: 0 },
+        { egress: { name: 'eth8' }, packets: 50, lost: 10, delayNs: { p50: expect.any(Number) } },
+      ],
+    });
+    expect(domain.journeys({ sport: 40_000 })[0].stops[1]).toMatchObject({
+      name: 'r2',
+      ingress: 'eth1',
+      egress: 'eth3',
+      egressId: null,
+    });
+  });
+
+  test('two cables with one ID are still told apart', () => {
+    const domain = named(new Domain(), 1, [], 5).wait(1);
+    domain
+      .send(trips(10, (n) => trip(n, { egressId: 5, egressIndex: n % 2 ? 2 : 8, srcPort: n % 2 })))
+      .wait();
+    expect(domain.topology().links[0].ports).toMatchObject([
+      { egress: { id: 5, name: 'eth2' } },
+      { egress: { id: 5, name: 'eth8' } },
+    ]);
+  });
+
+  test('a flow that moves onto a dead link is lost there, and later packets show where that leads', () => {
+    const { domain, next } = established();
+    domain.send(trips(20, (n) => next(n, { by: 8 }).slice(0, 1)));
+    expect(findingsOf(domain)).toMatchObject([
+      { cause: 'link-loss', nodes: [1], packets: 20, text: expect.stringContaining('out of r1 (1) eth8') },
+    ]);
+    expect([domain.flows()[0].lost, domain.topology().links[0].lost]).toEqual([20, 0]);
+    expect(findingsOf(domain.send(next(20, { by: 8, path: [1, 3, 4] })))).toMatchObject([
+      { nodes: [1, 3], packets: 20 },
+    ]);
+  });
+
+  test('the other direction shows where a link leads', () => {
+    const { domain, next } = established();
+    domain.send(next(0, { path: [2, 1], dst: 'fd00:1::1' }).slice(0, 1));
+    expect(findingsOf(domain)).toMatchObject([{ cause: 'link-loss', nodes: [2, 1] }]);
+  });
+
+  test('without ports, as from a released agent, a link is blamed only while the flow stays on it', () => {
+    const bare = (n) => trip(n, { ingressId: null, egressId: null, hasTrailer: false });
+    const domain = new Domain().wait(1).send(trips(40, (n) => bare(n).slice(0, n === 5 || n >= 20 ? 1 : 4)));
+    expect(findingsOf(domain)).toMatchObject([
+      { nodes: [1, 2], packets: 1 },
+      { nodes: [1], packets: 20 },
+    ]);
+  });
+
+  test('a name that could move the cursor is made harmless', () => {
+    const domain = new Domain();
+    domain.exporter(1).identity = { name: 'a\x1b[2J\u009b\u202eb', interfaces: [] };
+    expect(domain.send(trip(0)).wait().topology().nodes[0].name).toBe('a?[2J??b');
+  });
+});
+
+describe("an operator's words", () => {
+  test.each([
+    ['large-packets', (n: number) => n % 3 === 0, /only large packets: 34 packets of 1400 bytes or more/],
+    ['link-loss', (n: number) => n % 4 === 0, /lost 25 packets/],
+  ])('%s', (cause, isLost, text) => {
+    const { domain, next } = established();
+    domain.send(trips(100, (n) => next(n, { length: n % 3 ? 200 : 1400 }).slice(0, isLost(n) ? 2 : 4)));
+    expect(findingsOf(domain)).toMatchObject([{ cause, nodes: [2, 3], text: expect.stringMatching(text) }]);
+  });
+
+  test('a link that is down is named once, with all that it lost, also when it is back', () => {
+    const { domain, next } = established();
+    const refused = (events) => [...events.slice(0, 2), { ...events[1], kind: 'drop', reason: 'LINK_DOWN' }];
+    domain.send(trips(10, (n) => (n < 4 ? next(n).slice(0, 2) : refused(next(n)))));
+    named(named(domain, 2, [3]), 3, [2]);
+    expect(findingsOf(domain)).toMatchObject([
+      { cause: 'link-down', text: 'The link r2 (2) eth3 → r3 (3) eth2 is down, and lost 10 packets.' },
+    ]);
+    expect(findingsOf(named(named(domain, 2), 3))).toMatchObject([
+      { text: expect.stringContaining('was down') },
+    ]);
+  });
+
+  test('a loop is named by its nodes, and no link is blamed', () => {
+    const { domain, next } = established();
+    const round = (n) => next(n, { path: [1, ...Array.from({ length: 64 }, (_, hop) => 2 + (hop % 2))] });
+    domain.send(
+      trips(3, (n) =>
+        round(n).with(64, { ...round(n)[64], role: 'transit', kind: 'drop', reason: 'IP_INHDR' }),
+      ),
+    );
+    expect(findingsOf(domain)).toMatchObject([
+      { cause: 'loop', nodes: [2, 3], packets: 3, text: expect.stringContaining('r2 (2) and r3 (3)') },
+    ]);
+    expect(domain.topology().links.filter(({ lost }) => lost)).toEqual([]);
+  });
+
+  test.each([
+    [3, 'loss'],
+    [4, 'uncertain'],
+  ])('node %d that dies with its agent is named, and its link is not', (node, kind) => {
+    const { domain, next } = established();
+    domain.dead.add(node);
+    domain.send(trips(5, (n) => next(n).slice(0, node - 1)));
+    expect(findingsOf(domain)).toMatchObject([{ kind, cause: 'node-silent', nodes: [node], packets: 5 }]);
+    expect(domain.topology().links.filter(({ lost }) => lost)).toEqual([]);
+  });
+
+  test('a flow that moves is rerouted, and one that is sprayed is not', () => {
+    const { domain, next } = established();
+    domain.send(trips(200, (n) => next(n, { srcPort: 1, by: n % 19 < 9 && n > 0 ? 8 : undefined })));
+    expect(findingsOf(domain)).toEqual([]);
+    expect(findingsOf(domain.send(trips(10, (n) => next(n, { path: [1, 3, 4] }))))).toMatchObject([
+      {
+        cause: 'rerouted',
+        nodes: [1],
+        text: 'r1 (1) rerouted 1 flow: from r2 (2) by eth2 to r3 (3) by eth3.',
+      },
+    ]);
+  });
+
+  test('queue depth and transit delay are shown', () => {
+    const { domain, next } = established();
+    domain
+      .send(trips(3, (n) => next(n, { traceType: 0xfa0000, queueDepth: 10 * n, transitDelay: 4000 })))
+      .wait();
+    const { nodes, links } = domain.topology();
+    expect(links[1].ports[0].queueDepth).toEqual({ mean: 10, max: 20 });
+    expect(nodes[1]).toMatchObject({
+      transitDelayNs: { p50: expect.closeTo(4000, -2.8) },
+      queues: [{ name: 'eth3', max: 20 }],
+    });
+    expect(domain.journeys()[0].stops[1]).toMatchObject({ queueDepth: 20, transitDelayNs: 4000 });
+  });
+
+  test.each([
+    ['packets', 0, 1300],
+    ['whole flows', 2, 13],
+  ])('a route that samples %s gives estimates beside the counts', (_, sampling, ofFlow) => {
+    const sampled = (events) => events.with(0, { ...events[0], share: [1, 100, sampling] });
+    const unmarked = { ...sampled(trip(0))[0], kind: 'drop', sequence: null };
+    const domain = new Domain()
+      .wait(1)
+      .send([
+        ...trips(10, (n) => sampled(n ? trip(n) : droppedAt(trip(n), 3))),
+        unmarked,
+        unmarked,
+        unmarked,
+      ]);
+    expect(domain.flow()).toMatchObject({
+      ...CLEAN,
+      packets: 13,
+      lost: 4,
+      estimatedPackets: ofFlow,
+      drops: [{ node: 1 }, { node: 3 }],
+    });
+    expect(domain.topology()).toMatchObject({
+      links: [{ packets: 10, estimatedPackets: 1000 }, {}, {}],
+      findings: [
+        { text: expect.stringContaining('3 sampled packets (about 300 in all)') },
+        { packets: 1, estimatedPackets: 100 },
+      ],
+    });
+  });
+});
+
+describe('no false alarm', () => {
+  test('from traceroute, wherever its probes end', () => {
+    const { domain, next } = established();
+    const probe = (n, limit) =>
+      next(n, { dstPort: 33_434 + n }).map((event, hop) => ({ ...event, hopLimit: limit - 1 - hop }));
+    const refused = probe(3, 9);
+    domain.send([
+      ...droppedAt(probe(0, 2), 2, 'IP_INHDR'),
+      ...droppedAt(probe(1, 3), 3, 'IP_INHDR'),
+      ...probe(2, 3).slice(0, 2),
+      ...refused,
+      { ...refused[3], kind: 'drop', reason: 'NO_SOCKET' },
+    ]);
+    expect(findingsOf(domain)).toEqual([]);
+    expect(domain.counts).toMatchObject({ lost: 0, uncertain: 0 });
+    expect(domain.flows().reduce((sum, { probes }) => sum + probes, 0)).toBe(4);
+  });
+
+  test.each([3, 4].flatMap((node) => [3, 20].map((seconds) => [node, seconds])))(
+    'from a packet that node %d drops after %d s',
+    (node, seconds) => {
+      const { domain, next } = established();
+      const events = next(0).map((event) => (event.nodeId === 4 ? { ...event, egressIndex: 0 } : event));
+      domain.send(events.slice(0, node === 4 ? 4 : 2)).wait(seconds);
+      if (seconds === 3) expect(domain.topology().findings).toEqual([]);
+      domain.send([{ ...events[node - 1], at: 1e10 + seconds * 1e9, kind: 'drop', reason: 'NEIGH_FAILED' }]);
+      expect(findingsOf(domain)).toMatchObject([{ cause: 'neighbour', nodes: [node], packets: 1 }]);
+      expect([domain.flows()[0].lost, ...domain.topology().links.map(({ lost }) => lost)]).toEqual([
+        1, 0, 0, 0,
+      ]);
+    },
+  );
+
+  test('from a queue that takes twenty seconds to drain', () => {
+    const { domain, next } = established();
+    const late = (n) =>
+      next(n).map((event) => ({ ...event, at: event.at + (event.nodeId > 2 ? n * 5e8 : 0) }));
+    domain.send(without(trips(40, late), 3, 4));
+    for (let second = 0; second < 20; second++) {
+      domain.send(without([...late(2 * second), ...late(2 * second + 1)], 1, 2)).wait(1);
+      expect(domain.counts.lost).toBe(0);
+    }
+    expect(findingsOf(domain)).toMatchObject([{ cause: 'slow', nodes: [2, 3] }]);
+  });
+
+  test.each([1, 2, 4])('from the agent of node %d that restarts, and loses what it held', (node) => {
+    const { domain, next } = established();
+    domain.send(without(trips(5, next), node)).restart(node);
+    expect(findingsOf(domain)).toEqual([]);
+    expect(domain.counts.lost).toBe(0);
+  });
+
+  test('from a collector that starts, where only some agents have kept a backlog for it', () => {
+    const domain = new Domain();
+    for (const node of [1, 2, 3, 4])
+      domain.deliver(node, Object.assign(domain.exporter(node), { emitted: 9 }).counts());
+    domain.send([...without(trips(10), 3, 4), ...trips(10, (n) => trip(10 + n))]);
+    expect(findingsOf(domain)).toEqual([]);
+    expect(domain.counts).toMatchObject({ lost: 0, uncertain: 10 });
+  });
+
+  test('from a collector that starts before the templates come round again', () => {
+    const domain = new Domain();
+    domain.exporter(4).events(trip(0).slice(3));
+    for (let second = 0; second < 5; second++) {
+      domain.send(trip(second, { at: second * 1e9 }));
+      domain.dead.add(4);
+      domain.wait(1).dead.clear();
+    }
+    expect(domain.topology().findings).toEqual([]);
+    expect(domain.counts.uncertain).toBeGreaterThan(0);
+  });
+});
