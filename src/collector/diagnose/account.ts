@@ -1,7 +1,7 @@
 import { maxDelay } from '../join/histogram';
 import { addToHistory } from '../join/history';
 import type { Journey, Visit } from '../join/journey';
-import { EVENT, FLOW, MARK, PATH } from '../join/layouts';
+import * as layouts from '../join/layouts';
 import { JOURNEY, KEPT_PER_STEP, OUTCOME } from '../join/recent';
 import { NONE, type Records } from '../join/slab';
 import type { JoinState } from '../join/state';
@@ -10,7 +10,8 @@ import type { Link } from '../model/network';
 import { connect, noteExit } from '../model/observe';
 import { TALLY } from '../model/traffic';
 import type { TroublePlace } from '../model/troubles';
-import { FACT, hopLimitOf, ROLE, roleOf, segmentsOf } from '../receive/rows';
+import * as rowLayout from '../receive/rows';
+import { hopLimitOf, roleOf, segmentsOf } from '../receive/rows';
 import { isOnLink } from './causes';
 import { takeMeasures, timeHop, timeJourney } from './delays';
 import { endsProbe, isShortLived, loopOf } from './drops';
@@ -19,6 +20,10 @@ import { notePath } from './moves';
 import { goesOn, isWitnessedAcross, isWitnessedBeyond, linkAfter } from './trail';
 import { keepVerdict } from './verdicts';
 import { type Disappearance, isExcused, isSilent, wasSilent } from './witness';
+
+// V8 folds the fields of a local constant, but not those of an import.
+const { EVENT, FLOW, MARK, PATH } = layouts;
+const { FACT, ROLE } = rowLayout;
 
 /** Decides what became of a packet whose events are in, and has the ledger enter it. */
 export class Accountant {

@@ -4,13 +4,18 @@ import { revise } from '../diagnose/verdicts';
 import type { Agent } from '../model/agents';
 import type { NetworkNode } from '../model/network';
 import { portKey } from '../model/ports';
-import { FACT, KEY_HAS, type Reports, ROLE, ROW, roleOf, segmentsOf, tagOf } from '../receive/rows';
+import * as rowLayout from '../receive/rows';
+import { type Reports, roleOf, segmentsOf, tagOf } from '../receive/rows';
 import { addToHistory } from './history';
-import { EVENT, FLOW, MARK } from './layouts';
+import * as layouts from './layouts';
 import { ABSENT } from './pending';
 import { PREFETCH_RUN, prefetchForJoining } from './prefetch';
 import { NONE } from './slab';
 import type { JoinState } from './state';
+
+// V8 folds the fields of a local constant, but not those of an import.
+const { FACT, KEY_HAS, ROLE, ROW } = rowLayout;
+const { EVENT, FLOW, MARK } = layouts;
 
 export const MAX_PACKET_EVENTS = 4096;
 /** So that one lost datagram does not change how a node's hop limits are read. */
@@ -129,7 +134,7 @@ export class Intake {
     const egress = this.egressOf(rows, row);
     let ring = state.pending;
     let head = ring.find(tag, sequence, flow);
-    if (head === ABSENT && records.int(flow, FLOW.overdue) > 0) {
+    if (head === ABSENT && overdue.length > 0) {
       head = overdue.find(tag, sequence, flow);
       if (head !== ABSENT) ring = overdue;
     }

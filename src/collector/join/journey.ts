@@ -1,8 +1,13 @@
 import type { Link, NetworkNode } from '../model/network';
 import { UNKNOWN_PORT } from '../model/ports';
-import { FACT, hopLimitOf, ROLE, roleOf, segmentsOf } from '../receive/rows';
-import { EVENT, MARK } from './layouts';
+import * as rowLayout from '../receive/rows';
+import { hopLimitOf, roleOf, segmentsOf } from '../receive/rows';
+import * as layouts from './layouts';
 import type { Records } from './slab';
+
+// V8 folds the fields of a local constant, but not those of an import.
+const { FACT, ROLE } = rowLayout;
+const { EVENT, MARK } = layouts;
 
 /** Enough for a packet that loops until its hop limit runs out. */
 const MAX_VISITS = 256;

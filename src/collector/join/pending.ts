@@ -1,5 +1,8 @@
-import { EVENT } from './layouts';
+import * as layouts from './layouts';
 import { Records } from './slab';
+
+// V8 folds the fields of a local constant, but not those of an import.
+const { EVENT } = layouts;
 
 const FIRST_CAPACITY = 1 << 10;
 /** Positions count events modulo 2^30, so they stay small integers and survive the ring's growth. */

@@ -3,11 +3,16 @@
  * the records of a run of events in short loops first, so that the processor waits for many at once.
  * They change nothing.
  */
-import { keyHash, ROW, tagOf } from '../receive/rows';
+import * as rowLayout from '../receive/rows';
+import { keyHash, tagOf } from '../receive/rows';
 import { stepAt } from './history';
-import { EVENT, FLOW, HOP, PATH } from './layouts';
+import * as layouts from './layouts';
 import { NEXT } from './slab';
 import type { JoinState } from './state';
+
+// V8 folds the fields of a local constant, but not those of an import.
+const { ROW } = rowLayout;
+const { EVENT, FLOW, HOP, PATH } = layouts;
 
 export const PREFETCH_RUN = 64;
 const HOPS_AHEAD = 4;

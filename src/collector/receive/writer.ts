@@ -2,11 +2,17 @@ import type { Envelope, RecordSink } from '../../ipfix/decode/decoder';
 import { readReason } from '../../ipfix/decode/events';
 import type { NameRecord } from '../../ipfix/decode/names';
 import type { SuspensionRecord } from '../../ipfix/decode/suspensions';
-import { FIELD, type Template } from '../../ipfix/decode/template';
+import type { Template } from '../../ipfix/decode/template';
+import * as templates from '../../ipfix/decode/template';
 import { hasTime, nanosecondsOf, secondsOf } from '../../ipfix/decode/time';
 import { EVENT_KINDS, ONES_16, ONES_24, ROLES } from '../../protocol/event';
-import { FACT, KEY_HAS, type Reports, ROLE, ROW, reasonCode } from './rows';
+import * as rowLayout from './rows';
+import { type Reports, reasonCode } from './rows';
 import { MAX_TRACE_ROWS, spreadTrace } from './traces';
+
+// V8 folds the fields of a local constant, but not those of an import.
+const { FIELD } = templates;
+const { FACT, KEY_HAS, ROLE, ROW } = rowLayout;
 
 const BATCH_ROWS = 256;
 const DROP = EVENT_KINDS.indexOf('drop');
