@@ -17,6 +17,7 @@ namespace {
 
 constexpr uint64_t kSecond = 1000000000;
 constexpr uint32_t kMaxRecordBytes = 2048;
+constexpr uint32_t kShortRecordBytes = sizeof(event) + sizeof(event_trailer);
 
 constexpr uint64_t Aligned(uint64_t length) {
   return (length + 7) & ~uint64_t{7};
@@ -94,8 +95,8 @@ struct Batch {
 
   void Append(const event *record, uint32_t length) {
     uint8_t *copy = bytes + used;
-    if (length == sizeof(event)) {
-      memcpy(copy, record, sizeof(event));
+    if (length == kShortRecordBytes) {
+      memcpy(copy, record, kShortRecordBytes);
     } else {
       memcpy(copy, record, length);
     }

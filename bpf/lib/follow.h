@@ -17,7 +17,7 @@ enum follow_state {
 };
 
 // A record that is held, with the state that it had.
-enum { NOT_FOLLOWED = -1 };
+enum { NOT_FOLLOWED = -1, ANY_LENGTH = 0 };
 #define place_of(held) ((__u32)(held) / FOLLOW_STATES)
 #define state_of(held) ((enum follow_state)((__u64)(held) % FOLLOW_STATES))
 
@@ -51,8 +51,8 @@ INLINE __u32 set_of(__u64 identity) {
 
 // A buffer is soon used again. This is what translating a packet leaves as it was.
 INLINE bool is_same_packet(const struct followed *known, const struct packet *packet) {
-  if (known->payload_length != packet->ip.payload_length || known->label != label_of(&packet->ip) ||
-      known->flow.protocol != packet->flow.protocol)
+  if ((known->payload_length != packet->ip.payload_length && known->payload_length != ANY_LENGTH) ||
+      known->label != label_of(&packet->ip) || known->flow.protocol != packet->flow.protocol)
     return false;
   if (packet->flow.protocol == TCP) return known->second_word == packet->second_word;
   return known->label || same_address(&known->flow.src, &packet->flow.src) ||

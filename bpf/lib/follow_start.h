@@ -182,8 +182,11 @@ SUBPROGRAM int follow(frame_t *frame, struct work *work, __u32 state, __u32 head
   return 0;
 }
 
-// For a packet whose journey was reported to end here. The firewall or its socket may drop it yet.
+// For a packet whose journey was reported to end here. The firewall or its socket may drop it yet. A datagram
+// gets there whole, in the buffer of the fragment that came last.
 INLINE void follow_to_socket(frame_t *frame, struct work *work) {
-  work->packet.flags |= DELIVERED;
-  if (!(work->packet.flags & FRAGMENTED)) follow(frame, work, REPORTED, 0);
+  struct packet *packet = &work->packet;
+  if (packet->flags & FRAGMENTED) packet->ip.payload_length = ANY_LENGTH;
+  packet->flags = (packet->flags & ~FRAGMENTED) | DELIVERED;
+  follow(frame, work, REPORTED, 0);
 }

@@ -41,7 +41,7 @@ test('a dry run shows the difference, an error shows the line, and neither chang
   expect(ioamctl(`apply ${bad} --netns ${netns}`)).toMatchObject({
     status: 2,
     stdout: '',
-    stderr: expect.stringMatching(/node.json:9: interfaces\[0\].name: .*absent/),
+    stderr: expect.stringMatching(/node.json:10: interfaces\[0\].name: .*absent/),
   });
   expect(await node.config()).toEqual(before);
 });

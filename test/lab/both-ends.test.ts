@@ -220,6 +220,17 @@ describe.each([
     ).toEqual(['NETFILTER_DROP']);
   });
 
+  if (!hasEdge) {
+    test('reports a datagram that it refuses once it has joined its fragments', async () => {
+      const { lab, sink } = network;
+      lab.run('source', 'ip link set to-r1 mtu 1280');
+      lab.run('r1', 'ip link set to-source mtu 1280');
+      const send = () =>
+        sendDatagrams(lab.udpSocket('source'), { address: sink, port: 9, count: 2, size: 3000 });
+      expect(await dropsAt(network, 'sink', 2, send)).toMatchObject(Array(2).fill({ reason: 'NO_SOCKET' }));
+    });
+  }
+
   test('reports no drop of healthy traffic', async () => {
     const drops = await dropsAt(network, 'sink', 0, async () => {
       await network.bulk();

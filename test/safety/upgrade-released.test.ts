@@ -29,7 +29,7 @@ describe.each([...HOOKS.map((hook) => [hook, '']), ['xdp', 'tcx']])(
       const { lab } = network;
       await network.mark({ mode: 'encap' });
       for (const router of ROUTERS) {
-        await lab.node(router).set({ eventRateLimit: 0 });
+        await lab.node(router).set({ eventRateLimit: 0, name: null });
         writeFileSync(scratch('node.json'), toJson(await lab.node(router).config()));
         await lab.node(router).reset();
         await released(router, `apply ${scratch('node.json')}`);

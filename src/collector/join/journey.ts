@@ -225,7 +225,8 @@ export class Journey {
         visit.time = time;
         visit.event = event;
         visit.arrival = records.int(event, EVENT.arrival);
-        visit.queueDepth = records.int(event, EVENT.queueDepth);
+        // The paper's kernel gives it in bytes.
+        visit.queueDepth = isLowered ? 0 : records.int(event, EVENT.queueDepth);
         visit.transitDelay = records.int(event, EVENT.transitDelay);
       }
       visit.passed += segments;

@@ -12,8 +12,6 @@ function nodeOf({ nodeId, nodeIdWide }: NodeData): number | undefined {
   );
 }
 
-const plusOne = (value?: number | null): number => (value ?? -1) + 1;
-
 function writeHop(rows: Int32Array, at: number, hop: NodeData, role: number): void {
   // Linux writes POSIX time, in microseconds.
   const timed = typeof hop.timestampSeconds === 'number' && (hop.timestampFraction ?? 1e6) < 1e6;
@@ -31,8 +29,8 @@ function writeHop(rows: Int32Array, at: number, hop: NodeData, role: number): vo
   }
   rows[at + ROW.interfaces] = ((hop.ingressId ?? ONES_16) << 16) | (hop.egressId ?? ONES_16);
   rows[at + ROW.ingressIndex] = rows[at + ROW.egressIndex] = 0;
-  rows[at + ROW.queueDepth] = plusOne(hop.queueDepth);
-  rows[at + ROW.transitDelay] = plusOne(hop.transitDelay);
+  // Linux gives its queue depth in bytes, and no transit delay.
+  rows[at + ROW.queueDepth] = rows[at + ROW.transitDelay] = 0;
 }
 
 /**
