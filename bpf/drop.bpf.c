@@ -69,16 +69,20 @@ INLINE bool was_needed(frame_t *frame, const struct packet *packet) {
 APART bool report_followed(frame_t *frame, struct packet *packet, struct sk_buff *skb, bool has_device) {
   __u64 identity = packet_identity(packet, buffer_identity(skb));
   int held = hold_followed(packet, identity);
-  const struct followed *record = held == NOT_FOLLOWED ? NULL : entry(&followed, place_of(held));
+  bool is_of_train = held == NOT_FOLLOWED && packet->flow.protocol == UDP;
+  if (is_of_train) held = hold_followed(packet, identity = train_identity(packet));
+  struct followed *record = held == NOT_FOLLOWED ? NULL : entry(&followed, place_of(held));
   if (!record) return false;
   __u32 reason = packet->reason;
   bool is_local = state_of(held) == DUE_IF_NOT_DELIVERED || record->flags & DELIVERED;
-  if (is_local ? !was_needed(frame, packet) : !has_device) {
+  if ((is_local ? !was_needed(frame, packet) : !has_device) || (is_of_train && !is_fresh(held))) {
     release(place_of(held), identity | state_of(held));
     return true;
   }
   recall_followed(packet, record);
-  release(place_of(held), 0);
+  if (is_of_train && !frame_segment_size(frame)) packet->segments = 1;
+  record->segments -= packet->segments;
+  release(place_of(held), record->segments ? identity | state_of(held) : 0);
   if (state_of(held) == DUE_IF_NOT_DELIVERED && !is_dropped_for(reason, NETFILTER_DROP)) {
     report_dex(frame, packet);
   } else if (state_of(held) != REPORTED && !(packet->flags & FROM_TUNNEL)) {
@@ -148,11 +152,12 @@ APART void report_unmarked(frame_t *frame, const struct config *config, struct p
 }
 
 // The tracepoint fires for every drop in every network namespace, so most must cost little.
-APART bool may_matter(frame_t *frame, const struct config *config, struct sk_buff *skb) {
+APART bool may_matter(frame_t *frame, const struct config *config, struct sk_buff *skb, __u32 reason) {
   struct ipv6_header ip;
   if (frame_load(frame, 0, &ip, sizeof(ip))) return false;
   return ip.next_header == HOP_BY_HOP || has_route(config, &ip.dst) ||
-         (follows_any() && (ip.next_header == FRAGMENT || has_record(buffer_identity(skb))));
+         (follows_any() && (ip.next_header == FRAGMENT || has_record(buffer_identity(skb)) ||
+                            (ip.next_header == UDP && is_refusal(reason))));
 }
 
 SEC("tp_btf/kfree_skb")
@@ -164,7 +169,8 @@ int BPF_PROG(ioam_drop, struct sk_buff *skb, void *location, __u32 reason) {
 
   frame_t frame = frame_of(skb);
   struct packet packet = {};
-  if (!may_matter(&frame, config, skb) || !parse_any(&frame, &packet) || packet.flags & MALFORMED) return 0;
+  if (!may_matter(&frame, config, skb, reason) || !parse_any(&frame, &packet) || packet.flags & MALFORMED)
+    return 0;
   packet.reason = reason_by_place(reason, (__u64)location);
   if (packet.flags & HAS_DEX) {
     if (cookie) report_marked(&frame, config, &packet, skb);

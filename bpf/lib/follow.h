@@ -45,6 +45,11 @@ INLINE __u64 packet_identity(const struct packet *packet, __u64 buffer) {
   return (mix(packet->ip.src.low + mix(packet->ip.dst.low + shape)) | FOLLOW_STATES) & -FOLLOW_STATES;
 }
 
+// A socket is given a UDP aggregate as its segments, each in a new buffer.
+INLINE __u64 train_identity(const struct packet *packet) {
+  return (flow_hash(&packet->flow, 0) | FOLLOW_STATES) & -FOLLOW_STATES;
+}
+
 INLINE __u32 set_of(__u64 identity) {
   return slot_among(identity, FOLLOW_SETS);
 }
@@ -107,6 +112,13 @@ SUBPROGRAM int hold_followed(const struct packet *packet, __u64 identity) {
       return (first + way) * FOLLOW_STATES + state_of(tag);
   }
   return NOT_FOLLOWED;
+}
+
+// Whether a record is so new that a later packet of its flow is unlikely to be taken for its own.
+INLINE bool is_fresh(int held) {
+  const struct follow_set *set = entry(&follow_sets, place_of(held) / FOLLOW_WAYS);
+  const struct follow_clock *clock = entry(&follow_clock, 0);
+  return set && clock && clock->sweeps - set->begun[place_of(held) % FOLLOW_WAYS] <= 1;
 }
 
 // Makes `packet` what the events need of the packet as it arrived.

@@ -186,7 +186,14 @@ SUBPROGRAM int follow(frame_t *frame, struct work *work, __u32 state, __u32 head
 // gets there whole, in the buffer of the fragment that came last.
 INLINE void follow_to_socket(frame_t *frame, struct work *work) {
   struct packet *packet = &work->packet;
-  if (packet->flags & FRAGMENTED) packet->ip.payload_length = ANY_LENGTH;
+  bool is_train =
+      packet->segments > 1 && packet->flow.protocol == UDP && has_feature(FEATURE_BUFFER_ADDRESSES);
+  if (is_train) {
+    // It takes the place of its flow's last one.
+    work->buffer = train_identity(packet);
+    forget_buffer(work->buffer);
+  }
+  if (is_train || packet->flags & FRAGMENTED) packet->ip.payload_length = ANY_LENGTH;
   packet->flags = (packet->flags & ~FRAGMENTED) | DELIVERED;
   follow(frame, work, REPORTED, 0);
 }

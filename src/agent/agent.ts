@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { Exporter } from '../ipfix/export/exporter';
 import type { DestinationStatus } from '../ipfix/export/target';
+import type { Identity } from '../ipfix/identity';
 import type { Change } from '../node/config/types';
 import type { EventReader } from '../node/events/reader';
 import { IoamNode } from '../node/node';
@@ -37,6 +38,7 @@ export class RunningAgent implements Agent {
   /** Reloads and reports take turns, so that neither sees the other half done. */
   private turn: Promise<unknown> = Promise.resolve();
   private server?: MetricsServer;
+  private identity?: Identity;
   private observationDomain = 0;
 
   private constructor(
@@ -164,13 +166,14 @@ export class RunningAgent implements Agent {
     const { id, idWide } = found.status;
     const suspensions = await this.suspensions.update();
     const { emitted, lost, rateLimited } = (await this.node.stats()).events;
+    this.identity = identityOf(found, this.identity);
     this.exporter.report({
       nodeId: id,
       emitted,
       lost,
       rateLimited,
       suspensions,
-      identity: identityOf(found),
+      identity: this.identity,
     });
     const domain = observationDomainOf(this.plan.settings, { id, idWide, netns: this.node.netns.cookie });
     if (reconfigure || domain !== this.observationDomain) this.exporter.configure(this.plan.settings, domain);

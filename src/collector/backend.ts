@@ -58,7 +58,10 @@ export class LocalBackend implements Backend {
   /** Settles all that the files hold. The clock stays where they end, so their age changes nothing. */
   endFiles(): void {
     this.keyless.advance(Number.POSITIVE_INFINITY);
+    const { network, now } = this.joiner.state;
+    network.agents.endRecordings(now);
     this.joiner.drain();
+    network.agents.stoppedAt = Number.POSITIVE_INFINITY;
   }
 
   goLive(): void {

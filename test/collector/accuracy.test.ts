@@ -2,7 +2,7 @@ import { startAgent } from '../../src/agent/start';
 import { afterTest } from '../support/cleanup';
 import { RELEASED_CLI, startIoamctl } from '../support/cli';
 import { useNetwork } from '../support/network';
-import { until } from '../support/wait';
+import { eventually, until } from '../support/wait';
 import { CLEAN, perHop } from './domain';
 import { running, settled } from './live';
 
@@ -150,4 +150,15 @@ test('released agents work with this collector, and these agents with the releas
       sequenceGaps: 0,
     });
   }
+});
+
+test('a link whose interface is deleted is down', async () => {
+  const { collector } = await observe();
+  await network.mark();
+  await network.datagrams({ count: 5 });
+  await settled(collector, 5);
+  network.lab.run('r3', 'ip link del to-r4');
+  await eventually(async () =>
+    expect((await collector.topology()).findings).toMatchObject([{ cause: 'link-down', nodes: [3, 4] }]),
+  );
 });

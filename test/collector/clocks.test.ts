@@ -123,6 +123,46 @@ describe('with traffic both ways', () => {
     },
   );
 
+  test.each([
+    ['a clock that is nearly right', {}, 3e4, /2 .* → node 3 .* is slow: packets take (19|2\d)/],
+    [
+      'other links that tell the clocks',
+      {
+        paths: [
+          [1, 2, 3, 4],
+          [4, 3, 2, 1],
+          [2, 5, 3],
+          [3, 5, 2],
+        ],
+      },
+      2e6,
+      /2 .* → node 3 .* is slow: packets take (19|2\d)/,
+    ],
+    ['neither', {}, -2e6, /slow there and back/],
+  ])('a steady queue that has always been there is one finding, with %s', (_, more, offset, text) => {
+    const wait = (from, to, _at, dice) => (from === 2 && to === 3 ? dice.between(2e7, 2.02e7) : 0);
+    const { topology } = playedFor(10, { clocks: { 3: clockOf(offset) }, wait, ...more });
+    expect(topology.findings.filter(({ cause }) => cause === 'slow')).toMatchObject([
+      { text: expect.stringMatching(text) },
+    ]);
+  });
+
+  test.each([5e6, -5e6])(
+    'a step of %d ns on a noisy way that nothing comes back by is no slow link',
+    (step) => {
+      const wait = (_from, _to, _at, dice) => dice.between(0, 5e5);
+      const { ever } = playedFor(20, {
+        paths: [
+          [1, 2, 4],
+          [4, 3, 1],
+        ],
+        clocks: { 2: clockOf(0, 0, [8.1e9, step]) },
+        wait,
+      });
+      expect(ever).toEqual(['clock 2']);
+    },
+  );
+
   test('a way back through another spine still bounds the clocks', () => {
     const { topology, ever } = playedFor(8, {
       paths: [
@@ -189,6 +229,11 @@ describe('with traffic one way', () => {
         text: expect.stringMatching(/take (19|2\d)(\.\d)? ms above its floor/),
       },
     ]);
+  });
+
+  test('a link that becomes longer is slow, where the hops around it show that no clock has moved', () => {
+    const wait = (from, _to, at) => (from === 2 && at > 5e9 ? 2e7 : 0);
+    expect(playedFor(20, { paths: ONE_WAY, wait }).ever).toEqual(['slow 2,3']);
   });
 
   test('a few slow packets in a hundred are tail delay', () => {

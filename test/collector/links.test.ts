@@ -123,6 +123,21 @@ describe("an operator's words", () => {
     expect(findingsOf(domain)).toMatchObject([{ cause, nodes: [2, 3], text: expect.stringMatching(text) }]);
   });
 
+  test('a short outage that catches mostly large packets is plain loss', () => {
+    const { domain, next } = established();
+    domain.send(trips(100, (n) => next(n, { length: n % 33 ? 1400 : 100 }).slice(0, n % 99 ? 2 : 4)));
+    expect(findingsOf(domain)).toMatchObject([{ cause: 'link-loss', packets: 98 }]);
+  });
+
+  test('a link that has never led anywhere is named, and not called loss', () => {
+    const domain = named(new Domain(), 1)
+      .wait(2)
+      .send(trips(5, (n) => unnumbered(trip(n)).slice(0, 1)));
+    expect(findingsOf(domain)).toMatchObject([
+      { cause: 'trail-ends', ports: [{ name: 'eth2' }], text: expect.stringContaining('may be dead') },
+    ]);
+  });
+
   test('a link that is down is named once, with all that it lost, also when it is back', () => {
     const { domain, next } = established();
     const refused = (events) => [...events.slice(0, 2), { ...events[1], kind: 'drop', reason: 'LINK_DOWN' }];
@@ -223,7 +238,7 @@ describe('no false alarm', () => {
   test('from traceroute, wherever its probes end', () => {
     const { domain, next } = established();
     const probe = (n, limit) =>
-      next(n, { dstPort: 33_434 + n }).map((event, hop) => ({ ...event, hopLimit: limit - 1 - hop }));
+      next(n, { dstPort: 44_444 + n }).map((event, hop) => ({ ...event, hopLimit: limit - 1 - hop }));
     const refused = probe(3, 9);
     domain.send([
       ...droppedAt(probe(0, 2), 2, 'IP_INHDR'),
@@ -269,6 +284,24 @@ describe('no false alarm', () => {
     domain.send(without(trips(5, next), node)).restart(node);
     expect(findingsOf(domain)).toEqual([]);
     expect(domain.counts.lost).toBe(0);
+  });
+
+  test('from an agent that was away for some seconds, once it is back', () => {
+    const { domain, next } = established();
+    domain.dead.add(2);
+    expect(findingsOf(domain.send(trips(5, next)))).toMatchObject([
+      { cause: 'node-silent', kind: 'missing-events' },
+    ]);
+    domain.restart(2);
+    expect(findingsOf(domain.send(next(5, { at: 16e9 })))).toEqual([]);
+  });
+
+  test('from recordings that are stopped one after another', () => {
+    const { domain, next } = established();
+    for (const node of [4, 2, 3])
+      domain.dead.add(node) && domain.send(next(node, { at: 1e10 + node })).wait(1);
+    domain.backend.endFiles();
+    expect(domain.topology().findings).toEqual([]);
   });
 
   test('from a collector that starts, where only some agents have kept a backlog for it', () => {

@@ -2,7 +2,7 @@
 import { spawnSync } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sendDatagrams } from '../../src/lab/traffic';
-import { type Network, useNetwork } from '../support/network';
+import { type Network, useNetwork, WIRE } from '../support/network';
 import { HOOKS } from '../support/router';
 import { until } from '../support/wait';
 
@@ -221,6 +221,20 @@ describe.each([
   });
 
   if (!hasEdge) {
+    test('reports each segment of an aggregate that finds its socket full', async () => {
+      const { lab, sink } = network;
+      let received = 0;
+      lab
+        .udpSocket('sink', 10)
+        .on('message', () => received++)
+        .setRecvBufferSize(2000);
+      const drops = await dropsAt(network, 'sink', 10, () =>
+        lab.run('source', `${WIRE} gso ${sink} 10 1000 20`),
+      );
+      await until(() => received + drops.length === 20);
+      expect(drops).toMatchObject(drops.map(() => ({ reason: 'SOCKET_RCVBUFF', segments: 1 })));
+    });
+
     test('reports a datagram that it refuses once it has joined its fragments', async () => {
       const { lab, sink } = network;
       lab.run('source', 'ip link set to-r1 mtu 1280');

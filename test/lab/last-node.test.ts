@@ -57,7 +57,10 @@ describe.each([
     const [translated] = await reportsOf(1, () => sendTo(own, 6000, { size: 1452 }));
     expect(translated).toMatchObject({ role: 'decap', packet: { dst: own }, data: { egressId: 22 } });
     await until(() => received === 1);
-    expect((await reportsOf(1, () => sendTo(own, 6002))).map(summary)).toEqual(['dex decap null']);
+    expect((await reportsOf(2, () => sendTo(own, 6002))).map(summary)).toEqual([
+      'dex decap null',
+      'NO_SOCKET decap null',
+    ]);
   });
 
   test("the firewall's drop is the packet's one event, and an unmarked twin has none", async () => {

@@ -25,6 +25,9 @@ import { type Disappearance, isExcused, isSilent, wasSilent } from './witness';
 const { EVENT, FLOW, MARK, PATH } = layouts;
 const { FACT, ROLE } = rowLayout;
 
+/** How many routers are taken to lie behind a port that has led nowhere yet. */
+const UNSEEN_ROUTERS = 3;
+
 /** Decides what became of a packet whose events are in, and has the ledger enter it. */
 export class Accountant {
   private flow = NONE;
@@ -191,7 +194,7 @@ export class Accountant {
       return;
     }
     // The router where a probe expires need not be one that reports drops.
-    if (isShortLived(journey) && (!link || visit.hopLimit <= link.silentNodes + 1)) {
+    if (isShortLived(journey) && visit.hopLimit <= (link?.silentNodes ?? UNSEEN_ROUTERS) + 1) {
       this.expired += packets;
       return;
     }
@@ -207,7 +210,8 @@ export class Accountant {
     else if (isSilent(network, next, state.now) || (isLost && wasSilent(network, next, arrival)))
       [node, place] = [next, { kind: isLost ? 'silent-lost' : 'silent-uncertain' }];
     else if (isLost) [node, place] = [next, { kind: 'unplaced', others: [visit.id] }];
-    else if (!isExcused(network, disappearance)) place = { kind: 'uncertain' };
+    else if (!isExcused(network, disappearance))
+      place = { kind: 'uncertain', egress: link || goesOn(state, flow, visit) ? undefined : visit.egress };
     if (place) ledger.trouble(flow, node, place, packets, arrival);
 
     this[isLost ? 'lost' : 'uncertain'] += packets;

@@ -4,7 +4,7 @@ import { SLOW_NS, TALLY } from '../model/traffic';
 import type { Finding } from '../types';
 import { findingOf } from './finding';
 import type { Names } from './names';
-import { isBounded, type NodeClock } from './offsets';
+import { errorOf, isBounded, type NodeClock } from './offsets';
 import { type LinkPart, type NetworkPart, nodeKey, pairKey } from './picture';
 import { countText, durationText } from './wording';
 
@@ -14,6 +14,8 @@ const SLOW_FACTOR = 10;
 const TAIL_NS = 1e7;
 /** Fewer may just have waited for a neighbour's address. */
 const MIN_SLOW_PACKETS = 5;
+
+type Clocks = ReadonlyMap<string, NodeClock>;
 
 interface Timed {
   link: LinkPart;
@@ -43,29 +45,62 @@ export function delayError({ clocks }: NetworkPart, { namespace, from, to }: Lin
   return pair && !Number.isNaN(pair.offset) ? Math.max(0, pair.bounds[0] + pair.bounds[1]) / 2 : undefined;
 }
 
+/**
+ * A queue that has always stood in one direction looks like half as much delay in each. This gives the link's
+ * own floor, if the two clocks are better known by way of other links.
+ */
+function floorByOthers(network: NetworkPart, clocks: Clocks, link: LinkPart): number | undefined {
+  const { namespace, from, to } = link;
+  const pair = network.clocks.get(pairKey(namespace, from, to));
+  const [near, far] = [from, to].map((id) => clocks.get(nodeKey(namespace, id)));
+  if (!pair || !near || !far || errorOf(near) + errorOf(far) > SLOW_NS) return undefined;
+  return pair.bounds[pair.nodes[0] === from ? 0 : 1] - (far.offset - near.offset);
+}
+
 /** For the links of one namespace. */
-export function delayFindings(network: NetworkPart, links: readonly LinkPart[], names: Names): Finding[] {
+export function delayFindings(
+  network: NetworkPart,
+  links: readonly LinkPart[],
+  clocks: Clocks,
+  names: Names,
+): Finding[] {
   const timed = links.flatMap(timedOf);
   const usual = timed.map(({ p50 }) => p50).sort((a, b) => a - b)[(timed.length - 1) >> 1];
   return timed.flatMap(({ link, counts, best, p50, p99 }) => {
     const { namespace, from, to, egress, ingress, traffic } = link;
     const tail = Math.max(TAIL_NS, SLOW_FACTOR * Math.min(usual, best));
-    const isSlow = p50 >= Math.min(tail, Math.max(SLOW_NS, SLOW_FACTOR * usual));
-    if (!traffic || !(isSlow || p99 >= tail)) return [];
-    const count = total(
-      counts.subarray(bucketOf(isSlow ? Math.min(tail, Math.max(SLOW_NS, SLOW_FACTOR * usual)) : tail)),
-    );
-    // A queue that has stood in one direction all along looks like half as much delay in each.
-    const mayBeOpposite =
-      p99 - (delayError(network, link) ?? 0) < SLOW_NS &&
-      timed.some((other) => other.link.from === to && other.link.to === from && other.p99 > p99 + SLOW_NS);
-    if (count < MIN_SLOW_PACKETS || mayBeOpposite) return [];
+    const level = Math.min(tail, Math.max(SLOW_NS, SLOW_FACTOR * usual));
+    const count = total(counts.subarray(bucketOf(p50 >= level ? level : tail)));
+    if (!traffic || (p50 < level && p99 < tail) || count < MIN_SLOW_PACKETS) return [];
 
     const above = traffic.timing & TIMING.aboveFloor ? ' above its floor' : '';
+    const others =
+      p50 >= SLOW_FACTOR * usual
+        ? `the usual link takes ${durationText(usual)}`
+        : `its fastest took ${durationText(best)}`;
+    const slow = (delay: number): string =>
+      `is slow: packets take ${durationText(delay)}${above}, where ${others}.`;
+    let text =
+      p50 >= level
+        ? slow(p50)
+        : `is slow at times: its tail delay (p99) is ${durationText(p99)}${above}, and its median ${durationText(p50)}.`;
+
+    const error = delayError(network, link) ?? 0;
+    const isUnsure = (delay: number): boolean => delay - error < Math.max(SLOW_NS, error / 8);
+    const opposite = isUnsure(p99)
+      ? timed.find((other) => other.link.from === to && other.link.to === from)
+      : undefined;
+    if (opposite && opposite.p50 >= SLOW_NS) {
+      const floor = floorByOthers(network, clocks, link);
+      if (floor === undefined ? from > to || !isUnsure(opposite.p99) : floor < SLOW_NS) return [];
+      text =
+        floor === undefined
+          ? `is slow there and back: that takes ${durationText(p50 + opposite.p50)}, and the clocks do not tell in which direction.`
+          : slow(floor);
+    }
+
     const deepest = network.nodes.get(nodeKey(namespace, from))?.queues.get(egress)?.max;
-    const text = isSlow
-      ? `is slow: packets take ${durationText(p50)}${above}, where ${p50 >= SLOW_FACTOR * usual ? `the usual link takes ${durationText(usual)}` : `its fastest took ${durationText(best)}`}.`
-      : `is slow at times: its tail delay (p99) is ${durationText(p99)}${above}, and its median ${durationText(p50)}.`;
+    const weight = traffic.tally[TALLY.estimatedPackets] / traffic.tally[TALLY.packets];
     return findingOf(
       {
         kind: 'delay',
@@ -74,11 +109,7 @@ export function delayFindings(network: NetworkPart, links: readonly LinkPart[], 
         nodes: [from, to],
         ports: names.ports([from, egress], [to, ingress]),
       },
-      {
-        count,
-        estimate: (count * traffic.tally[TALLY.estimatedPackets]) / traffic.tally[TALLY.packets],
-        at: traffic.slowAt || traffic.lastSeen,
-      },
+      { count, estimate: count * weight, at: traffic.slowAt || traffic.lastSeen },
       `The link ${names.linkText(link)} ${text}${deepest ? ` Its queue held up to ${countText(deepest, 'packet')}.` : ''}`,
     );
   });

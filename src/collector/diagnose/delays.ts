@@ -40,7 +40,7 @@ function addToLink(traffic: LinkTraffic, timing: number, delay: number, now: num
 
 /** Enters the time between two visits, corrected for their clocks. `hop` is the flow's record of it, or NONE. */
 export function timeHop(
-  { flows, now }: JoinState,
+  { flows, network, now }: JoinState,
   flow: number,
   hop: number,
   from: Visit,
@@ -52,7 +52,7 @@ export function timeHop(
   const direction = from.id < to.id ? 0 : 1;
   const at = flows.clockTime(flow, direction === 0 ? from.time : to.time);
   const raw = to.time - from.time;
-  const { reading, isBlank } = binFor(link.clocks, direction, at, raw, arrival);
+  const { reading, isBlank } = binFor(network, link.clocks, direction, at, raw, arrival);
   const corrected = reading ? raw - correctionAt(reading, direction, at) : Number.NaN;
   if (
     !reading ||

@@ -36,6 +36,7 @@ export function endsProbe(
 ): boolean {
   if (reason === 'IP_INHDR') return role === ROLE.decap || (hopLimit === 0 && isShortLived(journey));
   if (reason !== 'NO_SOCKET') return false;
+  if (isShortLived(journey)) return true;
   const head = flows.records.int(flow, FLOW.key + ROW.head);
   const port = flows.records.int(flow, FLOW.key + ROW.ports) & 0xffff;
   return (

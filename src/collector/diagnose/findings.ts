@@ -29,7 +29,7 @@ export function findingsOf(
         ...loopFindings(some, names),
         ...some.flatMap((node) => nodeFindings(node, linksOut(node), names)),
         ...lossFindings(some, linksOut, linkAt, names),
-        ...delayFindings(network, some.flatMap(linksOut), names),
+        ...delayFindings(network, some.flatMap(linksOut), clocks, names),
       ];
     }),
     ...[...new Set([...clocks.values()].map(({ group }) => group))].flatMap((group) =>

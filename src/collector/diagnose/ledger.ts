@@ -95,16 +95,24 @@ export class Ledger {
     if (!traffic) return;
     const { spells } = traffic;
     if (spells.length === 0 || arrival - spells[spells.length - 1].at > SPELL_PAUSE_MS) {
-      const none = { count: 0, estimate: 0, larger: 0, notLarger: 0, smallest: Number.POSITIVE_INFINITY };
+      const none = {
+        count: 0,
+        estimate: 0,
+        larger: 0,
+        notLarger: 0,
+        passed: 0,
+        smallest: Number.POSITIVE_INFINITY,
+      };
       if (spells.push({ since: arrival, at: arrival, ...none }) > MAX_SPELLS) spells.shift();
     }
     const spell = spells[spells.length - 1];
     spell.at = Math.max(spell.at, arrival);
     spell.count += packets;
     spell.estimate += packets * this.state.flows.weight(flow);
+    spell.smallest = Math.min(spell.smallest, size);
     const largest = size > 0 ? largestAt(link, seenAt) : 0;
     if (largest === 0) return;
     spell[size > largest ? 'larger' : 'notLarger'] += packets;
-    if (size > largest) spell.smallest = Math.min(spell.smallest, size);
+    if (size > largest) spell.passed = Math.max(spell.passed, largest);
   }
 }

@@ -24,8 +24,8 @@ interface Way {
 
 export type LinkFinder = (node: NodePart, egress?: number) => LinkPart | undefined;
 
-const isMostlyLarge = ({ larger, notLarger }: Spell): boolean =>
-  larger >= MIN_LARGE_LOSSES && larger >= 2 * notLarger;
+const isOnlyLarge = ({ larger, notLarger, smallest, passed }: Spell): boolean =>
+  larger >= MIN_LARGE_LOSSES && larger >= 2 * notLarger && smallest > passed;
 
 function waysOf(node: NodePart, linksOut: readonly LinkPart[], linkAt: LinkFinder): Way[] {
   const ways: Way[] = linksOut.map((link) => ({ from: node.id, egress: link.egress, link, troubles: [] }));
@@ -91,12 +91,14 @@ function judge(way: Way, names: Names): [Outage, Finding[]] {
   const causeOfSpell = (spell: Spell): Cause => {
     if (outages.some(([from, until]) => spell.since >= from - BEFORE_DOWN_MS && spell.since <= until))
       return 'link-down';
-    return isMostlyLarge(spell) ? 'large-packets' : 'link-loss';
+    return isOnlyLarge(spell) ? 'large-packets' : 'link-loss';
   };
   // What was lost before the link was known is in no spell.
   const known = way.link?.traffic?.spells ?? [];
   const spells =
-    known.length > 0 ? known : [{ ...losses, since: losses.at, larger: 0, notLarger: 0, smallest: 0 }];
+    known.length > 0
+      ? known
+      : [{ ...losses, since: losses.at, larger: 0, notLarger: 0, smallest: 0, passed: 0 }];
   const [whileDown, large, plain] = (['link-down', 'large-packets', 'link-loss'] as const).map((cause) =>
     spells.filter((spell) => spell.count > 0 && causeOfSpell(spell) === cause),
   );

@@ -6,6 +6,9 @@ import type { Names } from './names';
 import type { LinkPart, NodePart } from './picture';
 import { countText, listText, packetsText } from './wording';
 
+/** The last events of an agent that goes can come this long after those of other nodes. */
+const BACK_AFTER_MS = 1000;
+
 const packets = ({ count, estimate }: Pick<Trouble, 'count' | 'estimate'>): string =>
   packetsText(count, estimate);
 
@@ -37,8 +40,11 @@ function dropFindings(node: NodePart, names: Names): Finding[] {
 
 function silenceFindings(node: NodePart, names: Names): Finding[] {
   const { namespace, id } = node;
+  // An agent that is back has only restarted, unless packets were lost meanwhile.
+  const isPast = ({ kind, at }: Trouble): boolean =>
+    kind !== 'silent-lost' && node.lastSeen > at + BACK_AFTER_MS;
   const [lost, uncertain, passed] = (['silent-lost', 'silent-uncertain', 'silent-missing'] as const).map(
-    (kind) => amountOf(troublesOf(node, kind)),
+    (kind) => amountOf(troublesOf(node, kind).filter((trouble) => !isPast(trouble))),
   );
   const all = amountOf([lost, uncertain, passed]);
   if (all.count === 0) return [];
@@ -63,8 +69,16 @@ function doubtFindings(node: NodePart, names: Names): Finding[] {
       return findingOf({ kind: 'missing-events', cause: 'events-lost', ...place }, trouble, text);
     }
     if (trouble.kind === 'uncertain') {
-      const text = `The trail of ${packets(trouble)} ends at ${names.text(id)}. No later node was reporting reliably, so loss cannot be told from missing events.`;
-      return findingOf({ kind: 'uncertain', cause: 'trail-ends', ...place }, trouble, text);
+      const port = names.portText(id, trouble.egress);
+      const why = port
+        ? `They left by ${port}, and no packet has ever been seen beyond it: that link may be dead, or lead to routers that do not report.`
+        : 'No later node was reporting reliably, so loss cannot be told from missing events.';
+      const text = `The trail of ${packets(trouble)} ends at ${names.text(id)}. ${why}`;
+      return findingOf(
+        { kind: 'uncertain', cause: 'trail-ends', ...place, ports: names.ports([id, trouble.egress]) },
+        trouble,
+        text,
+      );
     }
     const [from] = trouble.others ?? [];
     const text = `${packets(trouble)} that ${names.text(from)} sent to ${names.text(id)} never arrived. That node was not reporting reliably, so they may have been lost before it, in it or after it.`;

@@ -98,7 +98,8 @@ function narrow(comparisons: readonly Comparison[]): void {
     for (const { ends, limits } of comparisons) {
       for (const direction of [0, 1]) {
         const [from, to] = [ends[direction], ends[1 - direction]];
-        const slack = Math.max(0, limits[direction] - (to.offset - from.offset));
+        // Comparisons that contradict each other leave that much doubt.
+        const slack = Math.abs(limits[direction] - (to.offset - from.offset));
         changed ||= from.above + slack < to.above || to.below + slack < from.below;
         to.above = Math.min(to.above, from.above + slack);
         from.below = Math.min(from.below, to.below + slack);

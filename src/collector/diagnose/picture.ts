@@ -2,8 +2,10 @@
 import type { JoinState } from '../join/state';
 import type { AgentIdentity } from '../model/agents';
 import { boundOf, type ClockPair } from '../model/clock-pair';
+import { doubtAt, levelAt } from '../model/floor';
 import { linksFrom, MAX_LINKS, MAX_NODES, type QueueDepths } from '../model/network';
 import { UNKNOWN_PORT } from '../model/ports';
+import { TOGETHER_MS } from '../model/reading';
 import type { NodeSuspensions } from '../model/suspensions';
 import { SPELL_PAUSE_MS, type Spell, TALLY, TALLY_LENGTH } from '../model/traffic';
 import { MAX_NODE_TROUBLES, type Trouble, troubleKey } from '../model/troubles';
@@ -78,12 +80,19 @@ export const pairKey = (namespace: number, a: number, b: number): string =>
 
 function clockPart(pair: ClockPair): ClockPart | undefined {
   const { namespace, newest, heardAt, steppedAt } = pair;
-  if (!newest) return undefined;
+  if (!newest || pair.nodes[0] === pair.nodes[1]) return undefined;
   const { levels, offset = Number.NaN, slope = 0 } = newest.twoWay ?? {};
+  const bounds = pair.floors.map((floor, direction) => {
+    if (!floor || !levels) return boundOf(pair, direction);
+    // A direction that has gone quiet only follows the other, and bounds less and less.
+    const level = levels[direction];
+    if (newest.at - floor.at <= TOGETHER_MS) return level;
+    return level + Math.abs(level - levelAt(floor, newest.at)) + doubtAt(floor, newest.at);
+  }) as ClockPart['bounds'];
   return {
     namespace,
     nodes: [pair.nodes[0] >>> 0, pair.nodes[1] >>> 0],
-    bounds: levels ?? [boundOf(pair, 0), boundOf(pair, 1)],
+    bounds,
     offset,
     slope,
     slopeDoubt: levels ? Math.abs((pair.floors[0]?.slope ?? 0) + (pair.floors[1]?.slope ?? 0)) / 2 : 0,
@@ -181,6 +190,7 @@ function addSpells(a: readonly Spell[], b: readonly Spell[]): Spell[] {
     }
     last.at = Math.max(last.at, spell.at);
     last.smallest = Math.min(last.smallest, spell.smallest);
+    last.passed = Math.max(last.passed, spell.passed);
     for (const key of ['count', 'estimate', 'larger', 'notLarger'] as const) last[key] += spell[key];
   }
   return joined;

@@ -51,7 +51,10 @@ export function linkAfter(state: JoinState, flow: number, sequence: number, visi
   const nearest = outward.filter(({ silentNodes }) =>
     outward.every((other) => silentNodes <= other.silentNodes),
   );
-  const links = nearest.length > 1 ? nearest.filter(({ to }) => next.has(to)) : nearest;
+  // At a switch, or where a cable was moved, only the flow's own way can choose.
+  const way = state.paths.usualWay(flow);
+  const usual = way[way.findIndex(([node]) => node === visit.id) + 1]?.[0];
+  const links = nearest.length > 1 ? nearest.filter(({ to }) => to === usual && next.has(to)) : nearest;
   return links.length === 1 ? links[0] : undefined;
 }
 

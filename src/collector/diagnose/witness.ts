@@ -49,6 +49,7 @@ export function isSilent({ agents }: Network, node: NetworkNode | undefined, now
   return (
     agent !== undefined &&
     agent.countedAt > 0 &&
+    agent.heardAt < agents.stoppedAt &&
     Math.max(agent.heardAt, node?.lastSeen ?? 0) < now - SILENCE_MS
   );
 }
@@ -59,7 +60,12 @@ export function wasSilent({ agents }: Network, node: NetworkNode | undefined, ar
   return from !== undefined && until !== undefined && arrival >= from - FAILURE_LEAD_MS && arrival <= until;
 }
 
-/** Whether the start of an agent or of the collector explains that some of a packet's events are not there. */
+/** Whether the start of an agent or the collector, or the end of a recording, explains that some of a packet's events are not there. */
 export function isExcused({ agents }: Network, { arrival, isStale }: Disappearance): boolean {
-  return isStale || agents.startedAt > arrival || agents.restartedAt >= arrival - FAILURE_LEAD_MS;
+  return (
+    isStale ||
+    arrival >= agents.stoppedAt - FAILURE_LEAD_MS ||
+    agents.startedAt > arrival ||
+    agents.restartedAt >= arrival - FAILURE_LEAD_MS
+  );
 }

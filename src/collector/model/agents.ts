@@ -5,6 +5,7 @@ import { MAX_NAMED_INTERFACES, type NamedInterface } from '../../ipfix/identity'
 export const NEVER = Number.NEGATIVE_INFINITY;
 export const MAX_AGENTS = 16_384;
 const MAX_INTERFACES = 1 << 17;
+const STOPPING_MS = 5000;
 const MAX_OUTAGES = 32;
 /** An agent gives its counts every second. */
 export const SILENCE_MS = 2500;
@@ -50,6 +51,8 @@ export class Agents {
   /** When any agent was last heard for the first time, and when any was last known to be starting again. */
   startedAt = NEVER;
   restartedAt = NEVER;
+  /** Once all recordings have been read: when the first of those that ended together did. */
+  stoppedAt = Number.POSITIVE_INFINITY;
   private interfaceCount = 0;
 
   constructor(saved?: SavedAgents) {
@@ -83,6 +86,12 @@ export class Agents {
     if (!agent) return;
     if ('name' in record) this.beginList(agent, record.node, record.name);
     else this.addInterface(agent, record.interface, now);
+  }
+
+  /** Recordings are stopped one after another, which is no fault of their nodes. */
+  endRecordings(now: number): void {
+    for (const { heardAt } of this.byExporter.values())
+      if (heardAt < now && heardAt >= now - STOPPING_MS) this.stoppedAt = Math.min(this.stoppedAt, heardAt);
   }
 
   forget(before: number): void {
@@ -133,9 +142,12 @@ export class Agents {
     if (named.up && known && !known.up) outages[outages.length - 1][1] = now;
     interfaces.set(named.index, { ...named, list, outages });
     agent.hasEdge ||= named.edge;
-    if (named.id === null) return;
-    for (const other of interfaces.values()) {
-      if (other.id === named.id && other.index !== named.index && other.list === list)
+    for (const other of named.id === null && known ? [] : interfaces.values()) {
+      if (other.index === named.index) continue;
+      // It was deleted, and is made anew.
+      if (other.name === named.name && !other.up && named.up)
+        this.addInterface(agent, { ...other, id: null, up: true }, now);
+      else if (named.id !== null && other.id === named.id && other.list === list)
         agent.sharedIds = (agent.sharedIds ?? new Set()).add(named.id);
     }
   }

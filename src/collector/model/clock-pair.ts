@@ -4,16 +4,15 @@
  */
 import { doubtAt, extend, type Floor, floorFrom, jump, leastOf, levelAt, type Point } from './floor';
 import { type Reading, readingOf } from './reading';
+import { isStep, type Neighbourhood, NOISE_NS } from './steps';
 
 export const BIN_MS = 250;
 const KEPT_BINS = 64;
 /** Bins are read this far ahead of the packets that settle, so that a step is known before it misleads. */
 const LEAD_BINS = 2;
-const PEEK_BINS = 4;
-/** What the least delay of a bin may differ from the floor by. */
-const NOISE_NS = 100_000;
 /** Around a jump of this much, delays are left out. */
 const STEP_NS = 500_000;
+const SPREAD_BINS = 4;
 const MAX_BLANK_MS = 2000;
 /** After this long with delays that cannot be true, a clock was set far back, and all is learnt anew. */
 const ASTRAY_MS = 4000;
@@ -46,6 +45,7 @@ export interface ClockPair {
   roundTrip: number;
   newest?: Reading;
   blankUntil: number;
+  stepSize: number;
   /** These three by the collector's clock. */
   heardAt: number;
   steppedAt: number;
@@ -62,34 +62,17 @@ export function newPair(namespace: number, nodes: [number, number]): ClockPair {
     roundTrip: Number.NaN,
     newest: undefined,
     blankUntil: Number.NEGATIVE_INFINITY,
+    stepSize: 0,
     heardAt: Number.NEGATIVE_INFINITY,
     steppedAt: Number.NEGATIVE_INFINITY,
     astraySince: Number.POSITIVE_INFINITY,
   };
 }
 
-/** Whether a floor that has risen to the sample did so because a clock was stepped, and not a queue. */
-function isStep(pair: ClockPair, index: number, direction: number, sample: Sample, rise: number): boolean {
-  const { bins, roundTrip } = pair;
-  const ahead = bins
-    .slice(index + 1, index + 1 + PEEK_BINS)
-    .filter(({ number }) => number <= bins[index].number + PEEK_BINS);
-  // A step lowers the other direction by as much.
-  const opposite = pair.floors[1 - direction];
-  if (opposite && sample.least + levelAt(opposite, sample.at) <= roundTrip + NOISE_NS) return true;
-  const next = ahead.find(({ samples }) => samples[1 - direction])?.samples[1 - direction];
-  if (next && !Number.isNaN(roundTrip)) return sample.least + next.least <= roundTrip + rise / 4;
-  // With nothing the other way, only this tells them apart: in a queue, packets wait for different times.
-  const samples = [sample, ...ahead.flatMap(({ samples }) => samples[direction] ?? [])];
-  const count = samples.reduce((sum, { count }) => sum + count, 0);
-  const mean = samples.reduce((total, { sum }) => total + sum, 0) / count;
-  const calm = Math.max(NOISE_NS, rise / 200);
-  return count > 1 && mean - Math.min(...samples.map(({ least }) => least)) < calm;
-}
-
 function blankAround(pair: ClockPair, index: number, at: number, size: number): void {
   const { bins } = pair;
   pair.steppedAt = bins[index].heardAt;
+  pair.stepSize = size;
   // A clock that is set back lives through the same times again.
   pair.blankUntil = at + BIN_MS + Math.min(size / 1e6, MAX_BLANK_MS);
   for (const bin of bins.slice(Math.max(0, index - LEAD_BINS), index)) {
@@ -97,7 +80,13 @@ function blankAround(pair: ClockPair, index: number, at: number, size: number): 
   }
 }
 
-function takeSample(pair: ClockPair, index: number, direction: number, sample: Sample): void {
+function takeSample(
+  around: Neighbourhood,
+  pair: ClockPair,
+  index: number,
+  direction: number,
+  sample: Sample,
+): void {
   const floor = pair.floors[direction];
   if (!floor) {
     pair.floors[direction] = floorFrom(sample);
@@ -110,8 +99,12 @@ function takeSample(pair: ClockPair, index: number, direction: number, sample: S
     doubtAt(floor, sample.at),
     opposite ? doubtAt(opposite, sample.at) : Number.POSITIVE_INFINITY,
   );
-  if (Math.abs(excess) <= NOISE_NS + doubt) extend(floor, sample);
-  else if (excess < 0 || isStep(pair, index, direction, sample, excess)) {
+  if (Math.abs(excess) <= NOISE_NS + doubt) {
+    extend(floor, sample);
+    // A queue may have begun within the bin, so one bin can raise it only a little.
+    const spread = Math.min(sample.sum / sample.count - floor.level, 2 * floor.spread + NOISE_NS);
+    floor.spread += (spread - floor.spread) / SPREAD_BINS;
+  } else if (excess < 0 || isStep(around, pair, index, direction, sample, excess)) {
     if (Math.abs(excess) > STEP_NS + doubtAt(floor, sample.at)) {
       blankAround(pair, index, sample.at, Math.abs(excess));
       floor.jumpedAt = sample.at;
@@ -120,10 +113,10 @@ function takeSample(pair: ClockPair, index: number, direction: number, sample: S
   }
 }
 
-function read(pair: ClockPair, index: number): void {
+function read(around: Neighbourhood, pair: ClockPair, index: number): void {
   const bin = pair.bins[index];
   for (const [direction, sample] of bin.samples.entries())
-    if (sample) takeSample(pair, index, direction, sample);
+    if (sample) takeSample(around, pair, index, direction, sample);
   const at = (bin.number + 0.5) * BIN_MS;
   bin.reading = pair.newest = readingOf(pair, at);
   bin.isBlank ||= bin.number * BIN_MS < pair.blankUntil;
@@ -145,6 +138,7 @@ function binAt(pair: ClockPair, at: number, heardAt: number): Bin {
 
 /** Takes in what the clocks read for one packet. Returns the sample that it went into, if it was in time. */
 export function addDelay(
+  around: Neighbourhood,
   pair: ClockPair,
   direction: number,
   at: number,
@@ -158,16 +152,22 @@ export function addDelay(
   if (raw < sample.least) Object.assign(sample, { at, least: raw });
   sample.count++;
   sample.sum += raw;
-  trim(pair, heardAt);
+  trim(around, pair, heardAt);
   return sample;
 }
 
 /** Takes in another partition's sample. It changes nothing if it comes twice. */
-export function mergeSample(pair: ClockPair, direction: number, other: Sample, heardAt: number): void {
+export function mergeSample(
+  around: Neighbourhood,
+  pair: ClockPair,
+  direction: number,
+  other: Sample,
+  heardAt: number,
+): void {
   const bin = binAt(pair, other.at, heardAt);
   if (bin.reading) return;
   bin.samples[direction] = lowerOf(bin.samples[direction] ?? other, other);
-  trim(pair, heardAt);
+  trim(around, pair, heardAt);
 }
 
 export function lowerOf(a: Sample, b: Sample): Sample {
@@ -177,30 +177,37 @@ export function lowerOf(a: Sample, b: Sample): Sample {
 }
 
 /** Bins wait for their packets, but a partition may have none of this pair's. */
-function trim(pair: ClockPair, now: number): void {
+function trim(around: Neighbourhood, pair: ClockPair, now: number): void {
   const { bins } = pair;
   while (
     bins.length > KEPT_BINS &&
     (bins[0].heardAt < now - KEPT_BINS * BIN_MS || bins.length > 64 * KEPT_BINS)
   ) {
-    if (!bins[0].reading) read(pair, 0);
+    if (!bins[0].reading) read(around, pair, 0);
     bins.shift();
   }
 }
 
 /** The bin to correct a settling packet by, with its reading. */
-export function binFor(pair: ClockPair, direction: number, at: number, raw: number, heardAt: number): Bin {
+export function binFor(
+  around: Neighbourhood,
+  pair: ClockPair,
+  direction: number,
+  at: number,
+  raw: number,
+  heardAt: number,
+): Bin {
   if (pair.current?.number === Math.floor(at / BIN_MS) && pair.floors[direction]) return pair.current;
   const { bins } = pair;
   const bin = binAt(pair, at, heardAt);
   // Under load only some packets are previewed, and perhaps none of this hop's.
   if (bin.reading) pair.floors[direction] ??= floorFrom({ at, least: raw });
-  else if (!bin.samples[direction]) addDelay(pair, direction, at, raw, heardAt);
+  else if (!bin.samples[direction]) addDelay(around, pair, direction, at, raw, heardAt);
   for (const [index, other] of bins.entries()) {
     // The newest may not have all its samples yet.
     const isDue =
       other.number <= bin.number || (other.number <= bin.number + LEAD_BINS && index + 1 < bins.length);
-    if (isDue && !other.reading) read(pair, index);
+    if (isDue && !other.reading) read(around, pair, index);
   }
   pair.current = bin;
   return bin;

@@ -28,6 +28,8 @@ export interface Floor {
   level: number;
   slope: number;
   isSure: boolean;
+  /** How far above it the packets usually are. */
+  spread: number;
   /** When the floor last jumped as far as a step of a clock takes it. */
   jumpedAt: number;
 }
@@ -39,6 +41,7 @@ export function floorFrom({ at, least }: Point): Floor {
     level: least,
     slope: 0,
     isSure: false,
+    spread: 0,
     jumpedAt: Number.NEGATIVE_INFINITY,
   };
 }

@@ -72,7 +72,7 @@ export function learn(network: Network, { links, clocks, exits }: Lessons, now: 
   }
   for (const [namespace, a, b, direction, sample] of clocks) {
     const pair = network.findPair(namespace, a, b);
-    if (pair) mergeSample(pair, direction, sample, now);
+    if (pair) mergeSample(network, pair, direction, sample, now);
   }
   for (const [destination, node] of exits) network.setExit(destination, node);
 }

@@ -106,6 +106,7 @@ export class Network {
   readonly clocks = new Map<string, ClockPair>();
   /** Changes whenever a link does. */
   version = 0;
+  private readonly pairsByNode = new Map<string, ClockPair[]>();
   private nodeCount = 0;
   private portCount = 0;
   private linkCount = 0;
@@ -207,6 +208,10 @@ export class Network {
     return this.clocks.get(pairKey({ namespace, nodes: [a, b] }));
   }
 
+  pairsAt(namespace: number, node: number): readonly ClockPair[] {
+    return this.pairsByNode.get(`${namespace} ${node}`) ?? [];
+  }
+
   exitOf(namespace: number, destination: number): NetworkNode | undefined {
     const at = 2 * (destination & (EXIT_SLOTS - 1));
     return this.exits[at] === destination ? this.node(namespace, this.exits[at + 1]) : undefined;
@@ -240,8 +245,13 @@ export class Network {
 
   private pairOf(namespace: number, a: number, b: number): ClockPair {
     const nodes: [number, number] = a < b ? [a, b] : [b, a];
-    const pair = this.findPair(namespace, ...nodes) ?? newPair(namespace, nodes);
+    return this.findPair(namespace, ...nodes) ?? this.keepPair(newPair(namespace, nodes));
+  }
+
+  private keepPair(pair: ClockPair): ClockPair {
     this.clocks.set(pairKey(pair), pair);
+    for (const node of pair.nodes)
+      this.pairsByNode.set(`${pair.namespace} ${node}`, [...this.pairsAt(pair.namespace, node), pair]);
     return pair;
   }
 
@@ -283,6 +293,7 @@ export class Network {
     this.portCount = nodes.reduce((count, { ports }) => count + ports.size, 0);
     this.linkCount = links.length;
     this.clocks.clear();
-    for (const { clocks } of links) this.clocks.set(pairKey(clocks), clocks);
+    this.pairsByNode.clear();
+    for (const pair of new Set(links.map(({ clocks }) => clocks))) this.keepPair(pair);
   }
 }

@@ -59,7 +59,7 @@ export function preview(state: JoinState, flow: number, journey: Journey, arriva
     if (!from.isTimed || !to.isTimed) continue;
     const direction = from.id < to.id ? 0 : 1;
     const at = flows.clockTime(flow, direction === 0 ? from.time : to.time);
-    const sample = addDelay(link.clocks, direction, at, to.time - from.time, arrival);
+    const sample = addDelay(state.network, link.clocks, direction, at, to.time - from.time, arrival);
     if (sample) notebook?.noteSample(link.clocks, direction, sample);
   }
 }

@@ -17,7 +17,7 @@ export const FACE_VALUE_NS = 200_000;
 const NEGLIGIBLE_NS = 25_000;
 const LOPSIDED_NS = 1e6;
 /** Two floors tell of the same moment if they were measured within this. */
-const TOGETHER_MS = 3000;
+export const TOGETHER_MS = 3000;
 const AFTER_JUMP_MS = 250;
 
 /** What to take off the delays that two clocks read, around a time. */
@@ -70,8 +70,11 @@ function bothWays(pair: ClockPair, forth: Floor, back: Floor, at: number): Readi
   const asRead: Reading = { at, offsets: [0, 0], slopes: [0, 0], timings: [0, 0] };
   // That an offset should just cancel a long link's delay is less likely than that one direction is slow.
   const wasCorrected = pair.newest?.twoWay && pair.newest.offsets[0] !== 0;
-  if (low >= 0 && low <= FACE_VALUE_NS && high > LOPSIDED_NS && !wasCorrected)
-    return { ...asRead, twoWay: { levels, offset: 0, slope: 0 } };
+  if (Math.abs(low) <= FACE_VALUE_NS && high > LOPSIDED_NS && !wasCorrected)
+    return {
+      ...asRead,
+      twoWay: { levels, offset: Math.min(0, levels[0]) - Math.min(0, levels[1]), slope: 0 },
+    };
   const twoWay = { levels, offset, slope };
   if (low >= 0 && Math.abs(offset) <= NEGLIGIBLE_NS) return { ...asRead, twoWay };
   const timing = low < -NEGLIGIBLE_NS ? TIMING.skewed : 0;

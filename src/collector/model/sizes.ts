@@ -3,7 +3,7 @@ import { BIN_MS } from './clock-pair';
 import { type Link, SIZE_BINS } from './network';
 
 /** How long after a loss a crossing still tells what the link was doing. */
-const WITNESS_BINS = 8;
+const WITNESS_BINS = 4;
 
 export function noteSize(link: Link, at: number, size: number): void {
   link.sizes ??= new Float64Array(2 * SIZE_BINS);

@@ -27,8 +27,9 @@ export interface Spell {
   /** How many were larger than all that crossed at that moment, and how many were not. */
   larger: number;
   notLarger: number;
-  /** The bytes of the smallest of the larger. */
+  /** In bytes: the smallest that was lost, and the largest that crossed while a larger one did not. */
   smallest: number;
+  passed: number;
 }
 
 /** A longer pause ends a spell. */
