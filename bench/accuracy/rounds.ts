@@ -7,7 +7,8 @@ import type { Finding, Topology } from '../../src';
 import { Dice } from '../../test/support/dice';
 import { median } from '../support/tools';
 import { ENDS, type End, Fabric, NODES, WIRE } from './fabric';
-import { FAULTS, type Fault, type Rig } from './faults';
+import type { Fault, Rig } from './fault';
+import { FAULTS } from './faults';
 import { Telemetry } from './telemetry';
 import { Traffic } from './traffic';
 

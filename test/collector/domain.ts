@@ -1,5 +1,6 @@
 import { LocalBackend } from '../../src/collector/backend';
-import { mergeNetworks, networkPart } from '../../src/collector/diagnose/picture';
+import { mergeNetworks } from '../../src/collector/diagnose/merge';
+import { networkPart } from '../../src/collector/diagnose/picture';
 import { ReportWriter } from '../../src/collector/receive/writer';
 import { flowPage } from '../../src/collector/serve/flows';
 import { journeyPage } from '../../src/collector/serve/journeys';

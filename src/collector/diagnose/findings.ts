@@ -2,10 +2,11 @@ import type { Finding } from '../types';
 import { clockFindings, delayFindings } from './delay-findings';
 import { groupsOf } from './finding';
 import { lossFindings } from './loss-findings';
+import { linksByPort } from './merge';
 import type { Names } from './names';
 import { loopFindings, nodeFindings } from './node-findings';
 import type { NodeClock } from './offsets';
-import { type LinkPart, linksByPort, type NetworkPart, type NodePart, nodeKey } from './picture';
+import { type LinkPart, type NetworkPart, type NodePart, nodeKey } from './picture';
 import { suspensionFindings } from './suspensions';
 
 const ORDER: readonly Finding['kind'][] = ['drops', 'loss', 'delay', 'uncertain', 'missing-events', 'clock'];

@@ -6,7 +6,7 @@ import type { JoinState } from '../join/state';
 import type { UsualWay } from '../model/gaps';
 import { type Link, linksFrom } from '../model/network';
 import { destinationOf } from '../model/observe';
-import { mayBeSamePort, UNKNOWN_PORT } from '../model/ports';
+import { mayBeSamePort, nearestOf, UNKNOWN_PORT } from '../model/ports';
 import { type Disappearance, wouldHaveReported } from './witness';
 
 interface Onward {
@@ -48,9 +48,7 @@ export function linkAfter(state: JoinState, flow: number, sequence: number, visi
     return stayed && links.length === 1 ? links[0] : undefined;
   }
   const outward = visit.node.ports.get(visit.egress)?.outward ?? [];
-  const nearest = outward.filter(({ silentNodes }) =>
-    outward.every((other) => silentNodes <= other.silentNodes),
-  );
+  const nearest = nearestOf(outward);
   // At a switch, or where a cable was moved, only the flow's own way can choose.
   const way = state.paths.usualWay(flow);
   const usual = way[way.findIndex(([node]) => node === visit.id) + 1]?.[0];

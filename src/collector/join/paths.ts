@@ -8,7 +8,7 @@ import { NEXT, NONE, type Slab } from './slab';
 
 export const nodeAt = (paths: Slab, path: number, index: number): number =>
   paths.int(path, PATH.nodes + 2 * index);
-export const egressAt = (paths: Slab, path: number, index: number): number =>
+const egressAt = (paths: Slab, path: number, index: number): number =>
   paths.int(path, PATH.nodes + 2 * index + 1);
 
 export function wayOf(paths: Slab, path: number): UsualWay {

@@ -3,7 +3,7 @@ import type { NameRecord } from '../../ipfix/decode/names';
 import { MAX_NAMED_INTERFACES, type NamedInterface } from '../../ipfix/identity';
 
 export const NEVER = Number.NEGATIVE_INFINITY;
-export const MAX_AGENTS = 16_384;
+const MAX_AGENTS = 16_384;
 const MAX_INTERFACES = 1 << 17;
 const STOPPING_MS = 5000;
 const MAX_OUTAGES = 32;

@@ -1,7 +1,7 @@
 import { type Journey, MAX_FILLED, type Visit } from '../join/journey';
 import { ROLE } from '../receive/rows';
 import { type Link, linksFrom, type Network } from './network';
-import { mayBeSamePort, UNKNOWN_PORT } from './ports';
+import { mayBeSamePort, nearestOf, UNKNOWN_PORT } from './ports';
 
 /** The most nodes in a row whose events may be missing, and the most links that a search for them tries. */
 const MAX_RUN = 4;
@@ -42,9 +42,7 @@ export class Gaps {
     const place = way.findIndex(([other]) => other === id);
     const isUsual =
       place > 0 && (inward.length === 0 || inward.some(({ from }) => from === way[place - 1][0]));
-    const nearest = inward.filter(({ silentNodes }) =>
-      inward.every((other) => silentNodes <= other.silentNodes),
-    );
+    const nearest = nearestOf(inward);
     const before = isUsual
       ? way.slice(0, place)
       : nearest.length === 1

@@ -69,7 +69,7 @@ export interface NetworkNode {
 
 export type SavedNetwork = Pick<Network, 'namespaces' | 'exits'> & { agents: SavedAgents; step: number };
 
-export function newNode(namespace: number, id: number): NetworkNode {
+function newNode(namespace: number, id: number): NetworkNode {
   return {
     namespace,
     id,

@@ -24,3 +24,8 @@ export function interfaceOf(identity: AgentIdentity | undefined, key: number): K
     if (known.id === key && known.list > (newest?.list ?? 0)) newest = known;
   return newest;
 }
+
+/** Of the links at a port, those with the fewest routers between. The others came of missing events. */
+export function nearestOf<Way extends { silentNodes: number }>(links: readonly Way[]): Way[] {
+  return links.filter(({ silentNodes }) => links.every((other) => silentNodes <= other.silentNodes));
+}

@@ -2,10 +2,10 @@ import { describeReason } from '../diagnose/causes';
 import { delayError } from '../diagnose/delay-findings';
 import { amountOf, groupsOf } from '../diagnose/finding';
 import { findingsOf } from '../diagnose/findings';
+import { addTraffic } from '../diagnose/merge';
 import { type Names, namesOf } from '../diagnose/names';
 import { clocksOf, errorOf, isBounded, type NodeClock } from '../diagnose/offsets';
 import {
-  addTraffic,
   type LinkPart,
   type NetworkPart,
   type NodePart,
