@@ -72,7 +72,10 @@ const linkDown: Maker = (rig, dice) => {
     comesAlone: true,
     cause: 'link-down',
     isAtPlace: (finding) => onLink(end)(finding) || onLink(end.far)(finding),
-    causes: isOfRerouting(spineOf(end)),
+    // Packets that began to wait for a neighbour while it was down are given up on later.
+    causes: (finding) =>
+      isOfRerouting(spineOf(end))(finding) ||
+      (finding.cause === 'neighbour' && [end, end.far].some(({ node, port }) => atPort(node, port)(finding))),
     begin: () => set('down'),
     end: async () => {
       set('up');
@@ -97,18 +100,19 @@ const reroute: Maker = (rig, dice) => {
   };
 };
 
-/** Its agent dies, and nothing gets in any more, before BGP's hold time is over. */
+/** Its agent dies, and it forwards nothing any more, while BGP notices nothing. */
 const deadRouter: Maker = (rig, dice) => {
   const spine = dice.pick(SPINES);
-  const drops = endsOf(spine).map(({ far }) => inCable(rig, far, `${MARKED} counter; drop`));
+  const drops = endsOf(spine).map(({ far }) =>
+    inCable(rig, far, `${MARKED} counter; ip6 daddr ${HOST_RANGE} drop`),
+  );
   return {
     where: spine,
     nodes: [spine],
     comesAlone: true,
     cause: 'node-silent',
     isAtPlace: atNode(spine),
-    // Linux stops using a next hop that does not answer.
-    causes: ({ cause }) => cause === 'rerouted',
+    causes: isOfTcpMoving,
     begin: () => {
       for (const drop of drops) drop.add();
       // The agent first exports what it holds, which no counter would know of.

@@ -36,7 +36,7 @@ async function main(): Promise<void> {
   const stopping = new AbortController();
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stopping.abort());
   console.log(`${machine()}; seed ${options.seed}`);
-  const { scores, falseFindings, ...healthy } = await measureAccuracy({
+  const { scores, falseFindings, suspensions, ...healthy } = await measureAccuracy({
     ...options,
     tell: console.log,
     signal: stopping.signal,
@@ -49,6 +49,7 @@ async function main(): Promise<void> {
     all: summaryOf(scores),
   });
   console.log(`False findings: ${falseFindings.length}`, ...falseFindings.map((text) => `\n  ${text}`));
+  console.log(`Rounds in which marking was suspended without need: ${suspensions.size}`);
   console.log(`The greatest median delay of a healthy link: ${(healthy.worstDelayNs / 1000).toFixed(1)} µs`);
   console.log(`Clocks beyond their stated error: ${healthy.clocksOutOfBounds} of ${healthy.clockChecks}`);
   const right = scores.filter(({ isRight }) => isRight).length;

@@ -45,6 +45,8 @@ export interface Score {
 export interface Outcome {
   scores: Score[];
   falseFindings: string[];
+  /** Rounds in which a node took heavy loss for harm of its marks. The finding is true, and the suspension needless. */
+  suspensions: Set<number>;
   /** In the healthy times: the greatest median delay of a link, and how often a clock was beyond its stated error. */
   worstDelayNs: number;
   clockChecks: number;
@@ -89,12 +91,14 @@ class Session {
   readonly outcome: Outcome = {
     scores: [],
     falseFindings: [],
+    suspensions: new Set(),
     worstDelayNs: 0,
     clockChecks: 0,
     clocksOutOfBounds: 0,
   };
   private readonly kinds: string[] = [];
-  /** Slow links are told of while their delays are recent. */
+  private round = 0;
+  /** A clock that was stepped back is named until the collector has seen that. */
   private past: Fault[] = [];
 
   constructor(
@@ -124,6 +128,7 @@ class Session {
   async play(drawn: readonly Drawn[]): Promise<void> {
     const { telemetry } = this.rig;
     const { deadlineMs = DEADLINE_MS } = this.plan;
+    this.round++;
     const faults = drawn.map(({ fault }) => fault);
     const before = await telemetry.topology();
     const start = Date.now();
@@ -208,10 +213,14 @@ class Session {
 
   private noteFalse(findings: readonly Finding[], faults: readonly Fault[]): void {
     for (const finding of findings) {
+      if (finding.cause === 'marking-suspended') {
+        this.outcome.suspensions.add(this.round);
+        continue;
+      }
       const isTrueOfClock =
         finding.cause === 'clock' && finding.nodes.every((id) => Math.abs(this.trueOffset(id)) > NOTABLE_NS);
       if (isTrueOfClock || faults.some((fault) => isOf(fault, finding) || fault.causes?.(finding))) continue;
-      const name = `round ${this.outcome.scores.length}, ${finding.cause} at ${finding.nodes}`;
+      const name = `round ${this.round}, ${finding.cause} at ${finding.nodes}`;
       if (this.outcome.falseFindings.some((known) => known.startsWith(`${name}:`))) continue;
       this.outcome.falseFindings.push(`${name}: ${finding.text}`);
       this.plan.tell(`FALSE  ${finding.text}`);

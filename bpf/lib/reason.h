@@ -26,7 +26,7 @@ enum skb_drop_reason {
   SKB_DROP_REASON_PROTO_MEM,
   SKB_DROP_REASON_UDP_CSUM,
   SKB_DROP_REASON_TCP_CSUM,
-  SKB_DROP_REASON_TCP_OFO_DROP,
+  SKB_DROP_REASON_QUEUE_PURGE,
   SKB_DROP_REASON_TCP_LISTEN_OVERFLOW,
 };
 
@@ -53,9 +53,8 @@ SUBPROGRAM int is_refusal(__u32 reason) {
          is_dropped_for(reason, NO_SOCKET) || is_dropped_for(reason, SOCKET_FILTER) ||
          is_dropped_for(reason, SOCKET_RCVBUFF) || is_dropped_for(reason, SOCKET_BACKLOG) ||
          is_dropped_for(reason, PROTO_MEM) || is_dropped_for(reason, UDP_CSUM) ||
-         is_dropped_for(reason, TCP_CSUM) || is_dropped_for(reason, TCP_OFO_DROP) ||
-         is_dropped_for(reason, TCP_LISTEN_OVERFLOW) || reason == REASON_BLACKHOLE_ROUTE ||
-         is_for_want_of_neighbour(reason);
+         is_dropped_for(reason, TCP_CSUM) || is_dropped_for(reason, TCP_LISTEN_OVERFLOW) ||
+         reason == REASON_BLACKHOLE_ROUTE || is_for_want_of_neighbour(reason);
 }
 
 #define begins_with(name, start)                    \
@@ -68,10 +67,11 @@ SUBPROGRAM int is_refusal(__u32 reason) {
 SUBPROGRAM __u32 reason_by_place(__u32 reason, __u64 location) {
   static const char symbol[] = "%ps";
   char name[24] = {};
-  if (!is_dropped_for(reason, NOT_SPECIFIED)) return reason;
+  if (!is_dropped_for(reason, NOT_SPECIFIED) && !is_dropped_for(reason, QUEUE_PURGE)) return reason;
   bpf_snprintf(name, sizeof(name), symbol, &location, sizeof(location));
   if (begins_with(name, "dst_discard")) return REASON_BLACKHOLE_ROUTE;
-  if (begins_with(name, "ndisc_error") || begins_with(name, "neigh_")) return REASON_NEIGH_FAILED;
+  if (begins_with(name, "ndisc_error") || begins_with(name, "neigh_") || begins_with(name, "__neigh_"))
+    return REASON_NEIGH_FAILED;
   // The far end of a virtual link does what a card does to a frame that is too long for it.
   if (begins_with(name, "__dev_forward_skb") || begins_with(name, "veth_")) return REASON_LINK_REFUSED;
   return reason;

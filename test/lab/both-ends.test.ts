@@ -128,6 +128,18 @@ describe('a router', () => {
     expect(reasonsOf(await lose(router))).toEqual(['LINK_DOWN']);
   });
 
+  test('names the neighbour too when what waits for it is purged', async () => {
+    const { lab } = network;
+    await network.mark();
+    lab.run('r3', 'nft -f -', firewall('input', 'icmpv6 type nd-neighbor-solicit'));
+    lab.run('r2', 'ip -6 neigh flush dev to-r3');
+    const drops = await dropsAt(network, 'r2', 3, async () => {
+      await network.datagrams({ count: 3, expected: 0 });
+      lab.run('r2', 'ip -6 neigh flush dev to-r3');
+    });
+    expect(reasonsOf(drops)).toEqual(['NEIGH_FAILED']);
+  });
+
   test('names a far end that refuses long frames', async () => {
     await network.mark();
     network.lab.run('r3', 'ip link set to-r2 mtu 1280');

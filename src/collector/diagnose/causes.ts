@@ -18,7 +18,7 @@ const REASONS: readonly (readonly [RegExp, Cause, string])[] = [
   [/^(LINK_DOWN|DEV_READY)$/, 'link-down', 'link down'],
   [/^LINK_REFUSED$/, 'link-loss', "refused by the link's far end"],
   [/^NO_SOCKET$/, 'socket', 'no listener on the port'],
-  [/^(SOCKET_RCVBUFF|SOCKET_BACKLOG|PROTO_MEM|TCP_OFO_DROP)$/, 'socket', "receiver's buffer full"],
+  [/^(SOCKET_RCVBUFF|SOCKET_BACKLOG|PROTO_MEM)$/, 'socket', "receiver's buffer full"],
   [/^TCP_LISTEN_OVERFLOW$/, 'socket', 'too many connections wait to be accepted'],
   [/^SOCKET_FILTER$/, 'socket', "the socket's own filter"],
   [/^(UDP|TCP)_CSUM$/, 'other', 'bad checksum'],
