@@ -1,4 +1,4 @@
-import { CLEAN, Domain, droppedAt, type Event, trip, trips, without } from './domain';
+import { CLEAN, Domain, delayed, droppedAt, type Event, trip, trips, without } from './domain';
 
 /** As agents send them where no interface has an ID. A node's port to node N has the index N, but for `by`. */
 function unnumbered(events: Event[], by?: number): Event[] {
@@ -311,6 +311,45 @@ describe('no false alarm', () => {
     domain.send([...without(trips(10), 3, 4), ...trips(10, (n) => trip(10 + n))]);
     expect(findingsOf(domain)).toEqual([]);
     expect(domain.counts).toMatchObject({ lost: 0, uncertain: 10 });
+  });
+
+  test.each([5e7, 37e9])('from the backlogs of agents that start late, with clocks %d ns ahead', (ahead) => {
+    const domain = new Domain()
+      .wait(1)
+      .send(without(trips(10), 1, 2, 3))
+      .wait();
+    const events = [...without(trips(10), 4), ...trips(10, (n) => trip(10 + n, { at: 6e9 }))];
+    domain.exportTime = ([{ nodeId }]) => domain.now + (nodeId < 4 ? ahead / 1e6 : 0);
+    domain.send(delayed(events, ahead, 1, 2, 3));
+    expect(findingsOf(domain).filter(({ cause }) => cause !== 'clock')).toEqual([]);
+    expect(domain.counts).toMatchObject(ahead < 1e9 ? { packets: 20, lost: 0 } : { lost: 0 });
+  });
+
+  test('from a link that was learnt while the router in its middle had no agent', () => {
+    const domain = [1, 3, 4].reduce((all, node) => named(all, node), new Domain()).wait(1);
+    const packets = (from) => trips(10, (n) => unnumbered(trip(from + n, { at: from * 1e9 })));
+    expect(
+      domain
+        .send(without(packets(0), 2))
+        .wait()
+        .topology().links,
+    ).toMatchObject([{ to: 3, silentNodes: 1 }, {}]);
+    named(domain, 2).wait().send(packets(10)).wait();
+    expect(domain.topology().links.map(({ from, to }) => `${from}>${to}`)).toEqual(['1>2', '2>3', '3>4']);
+    expect(findingsOf(named(domain, 1, [2]))).toMatchObject([{ cause: 'link-down', nodes: [1, 2] }]);
+  });
+
+  test('from a TCP connection that moves by itself, long after other flows were rerouted', () => {
+    const { domain, next } = established();
+    const tcp = (n, path) => next(n, { protocol: 6, flowId: 7, path });
+    domain.send(trips(10, (n) => [...next(n, { path: [1, 3, 4] }), ...tcp(n, [1, 2, 3, 4])]));
+    const [{ lastSeen }] = findingsOf(domain);
+    domain
+      .wait()
+      .send(trips(10, (n) => tcp(10 + n, [1, 3, 4])))
+      .wait(1)
+      .send(next(0, { flowId: 8 }));
+    expect(findingsOf(domain)).toMatchObject([{ cause: 'rerouted', lastSeen }]);
   });
 
   test('from a collector that starts before the templates come round again', () => {

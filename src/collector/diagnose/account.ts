@@ -33,6 +33,7 @@ export class Accountant {
   private flow = NONE;
   private sequence = 0;
   private arrival = 0;
+  private isBehind = false;
   /** The segments that vanished, by what was made of them. */
   private lost = 0;
   private uncertain = 0;
@@ -45,7 +46,8 @@ export class Accountant {
     private readonly journey: Journey,
   ) {}
 
-  begin(flow: number, sequence: number, arrival: number): void {
+  begin(flow: number, sequence: number, arrival: number, isBehind: boolean): void {
+    this.isBehind = isBehind;
     this.flow = flow;
     this.sequence = sequence;
     this.arrival = arrival;
@@ -244,6 +246,7 @@ export class Accountant {
     );
     return {
       arrival: this.arrival,
+      isBehind: this.isBehind,
       seenAt,
       dueBy: seenAt + maxDelay(flows.records, flow + FLOW.delays) / 1e6,
       isStale: journey.visits.slice(0, journey.length).some(({ facts }) => facts & FACT.stale),

@@ -123,7 +123,7 @@ function judge(way: Way, names: Names): [Outage, Finding[]] {
   );
   add('link-loss', rest, lossText(way, rest, names));
   const down = amountOf([...way.troubles.filter(isDownDrop), ...whileDown]);
-  const saidAt = way.link?.traffic && ends.find(({ up }) => !up)?.heardAt;
+  const saidAt = way.link?.traffic && !way.link.isShortcut ? ends.find(({ up }) => !up)?.heardAt : undefined;
   return [{ way, amount: down, saidAt }, findings];
 }
 

@@ -128,6 +128,27 @@ function placeLosses(network: NetworkPart): void {
   }
 }
 
+/** A link through routers that did not report gives way to the links at its two ends, once they are known. */
+function dropShortcuts({ links }: NetworkPart): void {
+  const endsOf = ({ namespace, from, egress, to, ingress }: LinkPart): string[] => [
+    `${nodeKey(namespace, from)} out ${egress}`,
+    `${nodeKey(namespace, to)} in ${ingress}`,
+  ];
+  const known = [...links].filter(
+    ([, { egress, ingress }]) => egress !== UNKNOWN_PORT && ingress !== UNKNOWN_PORT,
+  );
+  const fewest = new Map<string, number>();
+  for (const [, link] of known)
+    for (const end of endsOf(link))
+      fewest.set(end, Math.min(fewest.get(end) ?? link.silentNodes, link.silentNodes));
+  for (const [key, link] of known) {
+    if (!endsOf(link).every((end) => link.silentNodes > (fewest.get(end) ?? 0))) continue;
+    // What was lost on it cannot be placed any better now.
+    if (link.traffic?.tally[TALLY.lost]) link.isShortcut = true;
+    else links.delete(key);
+  }
+}
+
 /** Adds the others into the first. */
 export function mergeNetworks([whole, ...others]: NetworkPart[]): NetworkPart {
   for (const { now, nodes, links, clocks, identities, suspensions } of others) {
@@ -138,6 +159,7 @@ export function mergeNetworks([whole, ...others]: NetworkPart[]): NetworkPart {
     mergeMaps(whole.clocks, clocks, MAX_LINKS, addClocks);
     for (const [exporter, identity] of identities) whole.identities.set(exporter, identity);
   }
+  dropShortcuts(whole);
   placeLosses(whole);
   return whole;
 }

@@ -92,11 +92,13 @@ function moveFindings(node: NodePart, linksOut: readonly LinkPart[], names: Name
   const wayOf = ({ egress, newEgress, others }: Trouble): string => `${egress} ${newEgress} ${others}`;
   return groupsOf(troublesOf(node, 'moved', 'moved-tcp'), wayOf).flatMap((moves) => {
     const { egress, newEgress, others: [before, after] = [] } = moves[0];
-    const { count, at } = amountOf(moves);
+    const { count, at: movedAt } = amountOf(moves);
     const isUsed = linksOut.some(
-      (link) => link.egress === egress && link.to === before && (link.traffic?.lastSeen ?? 0) > at,
+      (link) => link.egress === egress && link.to === before && (link.traffic?.lastSeen ?? 0) > movedAt,
     );
-    if (isUsed && moves.every(({ kind }) => kind === 'moved-tcp')) return [];
+    const telling = moves.filter(({ kind }) => !isUsed || kind === 'moved');
+    if (telling.length === 0) return [];
+    const { at } = amountOf(telling);
     const way = (next: number, port?: number): string =>
       `${names.text(next)}${names.portText(id, port).replace(/^./, ' by $&')}`;
     return findingOf(

@@ -36,6 +36,8 @@ export interface LinkPart {
   silentNodes: number;
   /** Absent if only the other direction has shown the link. */
   traffic?: TrafficPart;
+  /** It passes a node that has since begun to report, and is kept only for what it lost. */
+  isShortcut?: boolean;
 }
 
 export interface ClockPart {

@@ -16,6 +16,8 @@ export interface Disappearance {
   dueBy: number;
   /** Its events come out of a backlog. */
   isStale: boolean;
+  /** Its sequence number is not past those that have settled. */
+  isBehind: boolean;
 }
 
 /**
@@ -26,14 +28,14 @@ export function wouldHaveReported(
   { agents }: Network,
   node: NetworkNode | undefined,
   isLast: boolean,
-  { arrival, seenAt, dueBy, isStale }: Disappearance,
+  { arrival, seenAt, dueBy, isStale, isBehind }: Disappearance,
 ): boolean {
   if (!node) return false;
   const agent = agents.byExporter.get(node.exporter);
   if (Math.max(node.failedAt, agent?.failedAt ?? node.failedAt) >= arrival - FAILURE_LEAD_MS) return false;
-  // Its event may have gone to the collector before this one.
+  // Its event may have gone to the collector before this one, or have settled long before the others came.
   const mayPredate = isStale || (agent !== undefined && agent.resumedAt >= arrival - FRESH_MS);
-  if (mayPredate && !(node.firstEvent <= seenAt)) return false;
+  if (mayPredate && (isBehind || !(node.firstEvent <= seenAt))) return false;
   const pastIt = node.newestEvent > dueBy;
   const stillSending = node.lastSeen >= arrival + EXPORT_LAG_MS;
   // It is working through a backlog, and has not yet come to this packet.

@@ -26,11 +26,15 @@ export class Intake {
   /** That of the event in hand. */
   private agent: Agent | undefined = undefined;
 
-  /** `makeRoom` settles packets early if too many events wait. */
+  /**
+   * `makeRoom` settles packets early if too many events wait. An old sequence number is late, and no restart,
+   * until `restartGapNs` after the last packet that settled, whose time is by another node's clock.
+   */
   constructor(
     private readonly state: JoinState,
     private readonly ledger: Ledger,
     private readonly makeRoom: () => void,
+    private readonly restartGapNs: number,
   ) {}
 
   add({ rows, reasons }: Reports): void {
@@ -151,7 +155,7 @@ export class Intake {
       settledTime !== Number.NEGATIVE_INFINITY
     ) {
       const revises = revise(state, this.ledger, flow, { node, sequence, facts, reason, egress });
-      if (revises || time <= settledTime) {
+      if (revises || time <= settledTime + this.restartGapNs) {
         counts.lateEvents++;
         if (!revises) node.failedAt = now;
         return;

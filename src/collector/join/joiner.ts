@@ -13,6 +13,8 @@ import { type JoinLimits, JoinState, type SavedState } from './state';
 /** As shares of the settle time: when the model sees a packet, and how much longer one is waited for at a time. */
 const PREVIEW_SHARE = 1 / 3;
 const EXTRA_WAIT_SHARE = 1 / 3;
+/** What a restart has over the packets that have settled is nearly the whole settle time. */
+const RESTART_GAP_SHARE = 1 / 3;
 /** With more than this many events waiting, only a like number is previewed. */
 const PREVIEW_BITS = 15;
 
@@ -32,7 +34,12 @@ export class Joiner {
     this.state = new JoinState(limits, saved);
     const ledger = new Ledger(this.state);
     this.settler = new Settler(this.state, ledger);
-    this.intake = new Intake(this.state, ledger, () => this.makeRoom());
+    this.intake = new Intake(
+      this.state,
+      ledger,
+      () => this.makeRoom(),
+      limits.settleMs * RESTART_GAP_SHARE * 1e6,
+    );
   }
 
   /** Moves the clock to `now`, in milliseconds since 1970, and settles the packets whose time is up. */

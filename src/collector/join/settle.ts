@@ -78,7 +78,7 @@ export class Settler {
       flows.records.setNumber(flow, FLOW.settledTime, journey.first.time);
     }
 
-    this.accountant.begin(flow, sequence, arrival);
+    this.accountant.begin(flow, sequence, arrival, (marks & MARK.behind) !== 0);
     if (journey.tangled || journey.surplus > 0) this.untangle(events);
     else this.account(events);
   }
