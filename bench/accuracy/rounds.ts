@@ -201,7 +201,12 @@ class Session {
     for (const { id, clock } of topology.nodes) {
       if (!clock || !isSteady) continue;
       this.outcome.clockChecks++;
-      if (Math.abs(clock.offsetNs - this.trueOffset(id)) > clock.errorNs) this.outcome.clocksOutOfBounds++;
+      const error = Math.round(Math.abs(clock.offsetNs - this.trueOffset(id)));
+      if (error <= clock.errorNs) continue;
+      this.outcome.clocksOutOfBounds++;
+      this.plan.tell(
+        `WRONG  the clock of ${NODES[id - 1]} is ${error} ns from its estimate, and ${clock.errorNs} were stated`,
+      );
     }
   }
 
