@@ -15,7 +15,7 @@ import {
   ROLES,
   type Role,
 } from './event';
-import { RECORD, RECORD_FLAGS } from './record';
+import { RECORD, RECORD_FLAGS, TRAILER } from './record';
 import { formatTime, TIMESTAMP_FORMATS, timestampFraction, timestampSeconds } from './timestamp';
 import { readTraceHops } from './trace';
 import { FLOW_ID_FLAG, SEQUENCE_FLAG, TRACE_BITS } from './trace-type';
@@ -142,6 +142,15 @@ export class EventBatch implements Iterable<IoamEvent> {
     return available(this.u16(index, AT.egressId), ONES_16);
   }
 
+  /** Like the next, the kernel's index of the interface, which needs no ID. Undefined if it is not known. */
+  ingressIndex(index: number): number | undefined {
+    return this.interfaceIndex(index, TRAILER.ingress);
+  }
+
+  egressIndex(index: number): number | undefined {
+    return this.interfaceIndex(index, TRAILER.egress);
+  }
+
   /** The whole event as a plain object, which stays valid. */
   at(index: number): IoamEvent {
     if (!(index >= 0 && index < this.length))
@@ -247,6 +256,11 @@ export class EventBatch implements Iterable<IoamEvent> {
       data.snapshot =
         schemaId === ONES_24 ? null : { schemaId, data: this.bytes.toString('hex', start, end) };
     }
+  }
+
+  private interfaceIndex(index: number, field: number): number | undefined {
+    const trailer = this.trailerAt(index);
+    return (trailer >= 0 && this.view.getUint32(trailer + field, true)) || undefined;
   }
 
   private hasPorts(index: number): boolean {

@@ -171,8 +171,7 @@ describe.each(HOOKS)('under %s', (hook) => {
     const reader = await lab.node('r2').openReader({});
     await network.datagrams({ count: 1 });
     const batch = reader.read();
-    const [event, trailer] = [batch.at(0), batch.trailerAt(0)];
-    const indexes = [0, 4].map((field) => batch.view.getUint32(trailer + field, true));
+    const [event, ...indexes] = [batch.at(0), batch.ingressIndex(0), batch.egressIndex(0)];
     reader.close();
     expect(event).toMatchObject({ role: 'decap', data: { egressId: 22 } });
     expect(indexes).toEqual(
