@@ -28,10 +28,6 @@ import {
 } from './fault';
 import { LARGE_BYTES } from './traffic';
 
-/** A TCP connection that times out tries another of the equal paths. */
-const isOfTcpMoving = ({ cause, text }: Finding): boolean =>
-  cause === 'rerouted' && / [1-4] flows?:/.test(text);
-
 function lossyCable(cause: Cause, match: (dice: Dice) => string): Maker {
   return (rig, dice) => {
     const end = busyEnd(rig, dice);
@@ -46,7 +42,7 @@ function lossyCable(cause: Cause, match: (dice: Dice) => string): Maker {
       cause,
       isAtPlace: onLink(end),
       // It takes a few lost packets to tell that only large ones are.
-      causes: (finding) => isOfTcpMoving(finding) || (finding.cause === 'link-loss' && onLink(end)(finding)),
+      causes: (finding) => finding.cause === 'link-loss' && onLink(end)(finding),
       begin: drop.add,
       end: drop.remove,
       finish: drop.counted,
@@ -112,7 +108,6 @@ const deadRouter: Maker = (rig, dice) => {
     comesAlone: true,
     cause: 'node-silent',
     isAtPlace: atNode(spine),
-    causes: isOfTcpMoving,
     begin: () => {
       for (const drop of drops) drop.add();
       // The agent first exports what it holds, which no counter would know of.

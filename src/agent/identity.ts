@@ -5,7 +5,7 @@ import type { Survey } from '../node/status';
  * Interfaces that are not attached are named too, since a packet can enter or be dropped on any. One that was
  * attached `before`, and has been deleted, is down.
  */
-export function identityOf({ status, devices }: Survey, before?: Identity): Identity {
+export function identityOf({ status, devices, config }: Survey, before?: Identity): Identity {
   const attached = new Map(status.interfaces.map((item) => [item.name, item]));
   const gone = (before?.interfaces ?? []).filter(({ name }) => attached.get(name)?.state === 'gone');
   const present = devices
@@ -17,9 +17,11 @@ export function identityOf({ status, devices }: Survey, before?: Identity): Iden
       name,
       up: up && carrier,
       edge: attached.get(name)?.role === 'edge',
+      attached: attached.get(name)?.state === 'attached',
     }));
   return {
     name: status.name,
+    namespaces: config.namespaces.map(({ id }) => id),
     interfaces: [...gone.map((item) => ({ ...item, up: false })), ...present].slice(0, MAX_NAMED_INTERFACES),
   };
 }

@@ -38,7 +38,7 @@ export const IANA = {
 } as const;
 
 /** The bits of ioamInterfaceState. */
-export const INTERFACE_STATE = { up: 1, edge: 2 } as const;
+export const INTERFACE_STATE = { up: 1, edge: 2, attached: 4 } as const;
 
 /** The codes of RFC 5610, 3.1 and 3.6. */
 export const DATA_TYPES = {
@@ -99,8 +99,14 @@ export const IOAM = {
   ioamSuspensionCause: element(27, 'unsigned8', 'identifier', 'Why marking is suspended'),
   ioamSuspensionReporter: element(28, 'ipv6Address', 'default', 'Sender of the ICMPv6 error, or ::'),
   ioamSuspensionCount: element(29, 'unsigned32', 'quantity', 'Suspensions in force on the node'),
-  ioamInterfaceState: element(30, 'unsigned8', 'flags', '1 up with a carrier, 2 edge of the domain'),
+  ioamInterfaceState: element(
+    30,
+    'unsigned8',
+    'flags',
+    '1 up with a carrier, 2 edge of the domain, 4 attached',
+  ),
   ioamSampling: element(31, 'unsigned8', 'identifier', '0 first, 1 random, 2 flows'),
+  ioamNamespaceList: element(32, 'octetArray', 'default', "The node's namespaces, two bytes each"),
 } as const;
 
 /** The University of Liege's number, under which the paper's exporter sends every field. */

@@ -9,10 +9,14 @@ export interface NamedInterface {
   /** Switched on, and with a carrier. */
   up: boolean;
   edge: boolean;
+  /** Whether the node's programs are on it. */
+  attached: boolean;
 }
 
 /** What an agent tells collectors of its node, beside the events. */
 export interface Identity {
   name: string;
+  /** The IOAM namespaces that it reports in. */
+  namespaces: number[];
   interfaces: NamedInterface[];
 }

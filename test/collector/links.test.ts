@@ -18,8 +18,9 @@ function named(domain: Domain, node: number, down: number[] = [], id = null) {
     name: `eth${index}`,
     up: !down.includes(index),
     edge: false,
+    attached: true,
   }));
-  domain.exporter(node).identity = { name: `r${node}`, interfaces };
+  domain.exporter(node).identity = { name: `r${node}`, namespaces: [123], interfaces };
   return domain;
 }
 
@@ -93,7 +94,8 @@ describe('links', () => {
 
   test('the other direction shows where a link leads', () => {
     const { domain, next } = established();
-    domain.send(next(0, { path: [2, 1], dst: 'fd00:1::1' }).slice(0, 1));
+    const back = { dst: 'fd00:1::1' };
+    domain.send([...next(0, { ...back, path: [4, 1], srcPort: 1 }), next(0, { ...back, path: [2, 1] })[0]]);
     expect(findingsOf(domain)).toMatchObject([{ cause: 'link-loss', nodes: [2, 1] }]);
   });
 
@@ -106,9 +108,26 @@ describe('links', () => {
     ]);
   });
 
+  test('at a switch, a flow that moves to a dead neighbour is not charged to the one that it left', () => {
+    const { domain, next } = established();
+    domain.send(next(0, { path: [1, 3, 4], by: 2, srcPort: 1 })).wait();
+    domain.send(trips(20, (n) => next(n, { path: [1, 3, 4], by: 2 }).slice(0, 1)));
+    expect(findingsOf(domain)).toMatchObject([
+      { cause: 'link-loss', nodes: [1], packets: 20, text: expect.stringContaining('several nodes') },
+    ]);
+  });
+
+  test.each([
+    ['fd00:5::9', { cause: 'link-loss', nodes: [2, 3] }],
+    ['fd00:3::9', { cause: 'trail-ends', nodes: [2] }],
+  ])('a packet to %s is lost only if its network is known to lie further on', (dst, finding) => {
+    const { domain, next } = established();
+    expect(findingsOf(domain.send(next(0, { dst }).slice(0, 2)))).toMatchObject([finding]);
+  });
+
   test('a name that could move the cursor is made harmless', () => {
     const domain = new Domain();
-    domain.exporter(1).identity = { name: 'a\x1b[2J\u009b\u202eb', interfaces: [] };
+    domain.exporter(1).identity = { name: 'a\x1b[2J\u009b\u202eb', namespaces: [], interfaces: [] };
     expect(domain.send(trip(0)).wait().topology().nodes[0].name).toBe('a?[2J??b');
   });
 });
@@ -323,6 +342,42 @@ describe('no false alarm', () => {
     domain.send(delayed(events, ahead, 1, 2, 3));
     expect(findingsOf(domain).filter(({ cause }) => cause !== 'clock')).toEqual([]);
     expect(domain.counts).toMatchObject(ahead < 1e9 ? { packets: 20, lost: 0 } : { lost: 0 });
+  });
+
+  test.each([
+    ['leaves the namespace', (identity) => identity.namespaces.pop()],
+    ['detaches its interface', (identity) => Object.assign(identity.interfaces[2], { attached: false })],
+  ])('from a last node that %s, until it is back', (_, change) => {
+    const { domain, next } = established();
+    change(domain.exporter(4).identity);
+    for (const n of [0, 1]) domain.send(next(n).slice(0, 3)).wait();
+    expect(domain.counts).toMatchObject({ lost: 0, uncertain: 2 });
+    named(domain, 4).wait().send(next(2).slice(0, 3)).wait();
+    expect(domain.counts.lost).toBe(1);
+  });
+
+  test('from a port that is given an ID under traffic', () => {
+    const { domain, next } = established();
+    Object.assign(domain.exporter(2).identity.interfaces[2], { id: 22 });
+    domain.wait(1).send(trips(20, (n) => next(n).with(1, { ...next(n)[1], egressId: 22 })));
+    expect(findingsOf(domain)).toEqual([]);
+  });
+
+  test('from a packet that was held up, whose last event comes before the one in the middle', () => {
+    const { domain, next } = established();
+    const events = delayed(next(0), 2.9e9, 3, 4);
+    domain.send(events.slice(0, 2)).wait(2);
+    domain.backend.advance(domain.now + 900);
+    domain.send(events.slice(3)).wait(1).send([events[2]]);
+    expect([findingsOf(domain), domain.counts.missingEvents]).toEqual([[], 0]);
+  });
+
+  test('from an agent that catches up, on the link before it either', () => {
+    const { domain, next } = established();
+    domain.dead.add(4);
+    domain.send(trips(5, next)).wait(8).dead.clear();
+    domain.send(without(trips(5, next), 1, 2, 3)).wait();
+    expect(domain.topology().links[2]).toMatchObject({ packets: 15, uncertain: 0 });
   });
 
   test('from a link that was learnt while the router in its middle had no agent', () => {

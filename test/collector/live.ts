@@ -47,7 +47,8 @@ export function namesOfNode2() {
   const exporter = new Exporter(2);
   exporter.identity = {
     name: '<b>"r2"</b>',
-    interfaces: [{ index: 7, id: 103, name: 'east', up: true, edge: false }],
+    namespaces: [123],
+    interfaces: [{ index: 7, id: 103, name: 'east', up: true, edge: false, attached: true }],
   };
   return exporter.counts();
 }

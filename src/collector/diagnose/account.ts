@@ -108,7 +108,7 @@ export class Accountant {
     let path = state.paths.find(flow, journey);
     if (path === NONE) {
       path = state.paths.learn(flow, journey);
-      if (journey.last.role === ROLE.decap) noteExit(state, flow, journey.last.id);
+      if (journey.last.role === ROLE.decap) noteExit(state, flow, journey.last);
     }
     if (path === NONE) {
       state.counts.detailsDropped++;
@@ -153,8 +153,10 @@ export class Accountant {
     const isAtEnd = last.role === ROLE.decap || (last.role === ROLE.unknown && !goesOn(state, flow, last));
     const failsLink = last.dropped > 0 && isOnLink(state.reasons[last.reason]);
     if (isAtEnd || (last.left === 0 && !failsLink)) return onward;
-    const link = this.journey.unordered ? undefined : linkAfter(state, flow, this.sequence, last);
     const dropped = failsLink ? last.dropped : last.droppedLeaving;
+    // A destination that no packet has reached may be a host or router on the link itself.
+    const hasLink = !this.journey.unordered && (dropped > 0 || goesOn(state, flow, last));
+    const link = hasLink ? linkAfter(state, flow, this.sequence, last) : undefined;
     const hop = link
       ? this.ledger.crossing(flow, last.id, link.to, link, onward + dropped, this.arrival)
       : NONE;
@@ -232,7 +234,7 @@ export class Accountant {
       packets,
       blame,
       hop,
-      isOnLink: isAcross,
+      link: link && { egress: link.egress, to: link.to, isLost: isAcross },
     });
   }
 

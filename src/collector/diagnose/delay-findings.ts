@@ -1,6 +1,6 @@
 import { BUCKETS, bucketOf, percentile } from '../join/histogram';
 import { TIMING } from '../model/reading';
-import { SLOW_NS, TALLY } from '../model/traffic';
+import { SLOW_NS, TAIL_NS, TALLY } from '../model/traffic';
 import type { Finding } from '../types';
 import { findingOf } from './finding';
 import type { Names } from './names';
@@ -8,10 +8,8 @@ import { errorOf, isBounded, type NodeClock } from './offsets';
 import { type LinkPart, type NetworkPart, nodeKey, pairKey } from './picture';
 import { countText, durationText } from './wording';
 
-/** A link is slow if its median delay is at least SLOW_NS, and this many times that of the usual link. */
+/** A slow link's median is this many times that of the usual link, or its tail this many times what it can do. */
 const SLOW_FACTOR = 10;
-/** It is slow at times if one packet in a hundred takes this long, and that many times what it can do. */
-const TAIL_NS = 1e7;
 /** Fewer may just have waited for a neighbour's address. */
 const MIN_SLOW_PACKETS = 5;
 
@@ -109,7 +107,11 @@ export function delayFindings(
         nodes: [from, to],
         ports: names.ports([from, egress], [to, ingress]),
       },
-      { count, estimate: count * weight, at: traffic.slowAt || traffic.lastSeen },
+      {
+        count,
+        estimate: count * weight,
+        at: (p50 >= level ? traffic.slowAt : traffic.tailAt) || traffic.lastSeen,
+      },
       `The link ${names.linkText(link)} ${text}${deepest ? ` Its queue held up to ${countText(deepest, 'packet')}.` : ''}`,
     );
   });

@@ -5,7 +5,7 @@ import { NONE, type Records } from '../join/slab';
 import type { JoinState } from '../join/state';
 import { binFor, isCredible } from '../model/clock-pair';
 import { correctionAt, FACE_VALUE_NS, TIMING } from '../model/reading';
-import { type LinkTraffic, SLOW_NS, TALLY } from '../model/traffic';
+import { type LinkTraffic, SLOW_NS, TAIL_NS, TALLY } from '../model/traffic';
 
 /** A link's longest delay is forgotten after this. */
 export const LONGEST_MEMORY_MS = 5000;
@@ -33,6 +33,7 @@ function addToLink(traffic: LinkTraffic, timing: number, delay: number, now: num
   traffic.tally[TALLY.buckets + bucketOf(delay)]++;
   traffic.tally[TALLY.delaySum] += delay;
   if (delay >= SLOW_NS) traffic.slowAt = now;
+  if (delay >= TAIL_NS) traffic.tailAt = now;
   if (delay < traffic.longest && now - traffic.longestAt < LONGEST_MEMORY_MS) return;
   traffic.longest = delay;
   traffic.longestAt = now;

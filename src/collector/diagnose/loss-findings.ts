@@ -19,6 +19,8 @@ interface Way {
   from: number;
   egress: number;
   link?: LinkPart;
+  /** Whether links are known there, though not which of them this is. */
+  isShared?: boolean;
   troubles: Trouble[];
 }
 
@@ -38,7 +40,13 @@ function waysOf(node: NodePart, linksOut: readonly LinkPart[], linkAt: LinkFinde
         : linksOut.find((known) => known.egress === egress && known.to === to);
     const way = ways.find((known) => known.egress === egress && known.link === link);
     if (way) way.troubles.push(trouble);
-    else ways.push({ from: node.id, egress, troubles: [trouble] });
+    else
+      ways.push({
+        from: node.id,
+        egress,
+        isShared: linksOut.some((known) => known.egress === egress),
+        troubles: [trouble],
+      });
   }
   return ways;
 }
@@ -63,12 +71,8 @@ function lossText(way: Way, { count, estimate }: Amount, names: Names): string {
   const packets = packetsText(count, estimate);
   if (way.egress === UNKNOWN_PORT && !way.link)
     return `${packets} left ${names.text(way.from)} and never arrived. Its events do not say by which link; upgrade it, or give its interfaces IDs.`;
-  const beyond =
-    way.link?.silentNodes === 0
-      ? ''
-      : way.link
-        ? ' It passes routers that do not report.'
-        : ' No packet has shown yet where it leads.';
+  let beyond = way.isShared ? ' It leads to several nodes.' : ' No packet has shown yet where it leads.';
+  if (way.link) beyond = way.link.silentNodes === 0 ? '' : ' It passes routers that do not report.';
   return `${titleOf(way, names)} lost ${packets}.${beyond}`;
 }
 

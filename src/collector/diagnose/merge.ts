@@ -65,6 +65,7 @@ export function addTraffic(a: TrafficPart, b: TrafficPart): TrafficPart {
     timing: a.lastSeen < b.lastSeen ? b.timing : a.timing,
     lastSeen: Math.max(a.lastSeen, b.lastSeen),
     slowAt: Math.max(a.slowAt, b.slowAt),
+    tailAt: Math.max(a.tailAt, b.tailAt),
     spells: addSpells(a.spells, b.spells),
   };
 }
@@ -113,6 +114,7 @@ function placeLosses(network: NetworkPart): void {
         timing: link.traffic?.timing ?? 0,
         lastSeen: trouble.at,
         slowAt: 0,
+        tailAt: 0,
         spells: [],
       };
       link.traffic = link.traffic ? addTraffic(link.traffic, traffic) : traffic;

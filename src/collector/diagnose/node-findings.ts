@@ -8,6 +8,8 @@ import { countText, listText, packetsText } from './wording';
 
 /** The last events of an agent that goes can come this long after those of other nodes. */
 const BACK_AFTER_MS = 1000;
+/** A link has fallen idle once another has carried packets for this much longer. */
+const IDLE_MS = 2000;
 
 const packets = ({ count, estimate }: Pick<Trouble, 'count' | 'estimate'>): string =>
   packetsText(count, estimate);
@@ -71,7 +73,7 @@ function doubtFindings(node: NodePart, names: Names): Finding[] {
     if (trouble.kind === 'uncertain') {
       const port = names.portText(id, trouble.egress);
       const why = port
-        ? `They left by ${port}, and no packet has ever been seen beyond it: that link may be dead, or lead to routers that do not report.`
+        ? `They left by ${port}, and no packet for their destination has been seen beyond it: that link may be dead, or lead to hosts or routers that do not report.`
         : 'No later node was reporting reliably, so loss cannot be told from missing events.';
       const text = `The trail of ${packets(trouble)} ends at ${names.text(id)}. ${why}`;
       return findingOf(
@@ -92,15 +94,14 @@ function moveFindings(node: NodePart, linksOut: readonly LinkPart[], names: Name
   const wayOf = ({ egress, newEgress, others }: Trouble): string => `${egress} ${newEgress} ${others}`;
   return groupsOf(troublesOf(node, 'moved', 'moved-tcp'), wayOf).flatMap((moves) => {
     const { egress, newEgress, others: [before, after] = [] } = moves[0];
-    const { count, at: movedAt } = amountOf(moves);
-    const isUsed = linksOut.some(
-      (link) => link.egress === egress && link.to === before && (link.traffic?.lastSeen ?? 0) > movedAt,
-    );
-    const telling = moves.filter(({ kind }) => !isUsed || kind === 'moved');
-    if (telling.length === 0) return [];
-    const { at } = amountOf(telling);
+    const lastSeenOn = (to: number, port?: number): number =>
+      linksOut.find((link) => link.egress === port && link.to === to)?.traffic?.lastSeen ?? 0;
+    const isIdle = lastSeenOn(before, egress) + IDLE_MS <= lastSeenOn(after, newEgress);
+    const telling = moves.filter(({ kind }) => isIdle || kind === 'moved');
     const way = (next: number, port?: number): string =>
       `${names.text(next)}${names.portText(id, port).replace(/^./, ' by $&')}`;
+    // A port that is given an ID, or is made anew, has another key and is no other way.
+    if (telling.length === 0 || way(before, egress) === way(after, newEgress)) return [];
     return findingOf(
       // Of the released kinds, the one that says neither that packets were lost nor that they were slow.
       {
@@ -110,8 +111,8 @@ function moveFindings(node: NodePart, linksOut: readonly LinkPart[], names: Name
         nodes: [id],
         ports: names.ports([id, egress], [id, newEgress]),
       },
-      { count: 0, estimate: 0, at },
-      `${names.text(id, true)} rerouted ${countText(count, 'flow')}: from ${way(before, egress)} to ${way(after, newEgress)}.`,
+      { count: 0, estimate: 0, at: amountOf(telling).at },
+      `${names.text(id, true)} rerouted ${countText(amountOf(moves).count, 'flow')}: from ${way(before, egress)} to ${way(after, newEgress)}.`,
     );
   });
 }

@@ -24,6 +24,7 @@ export interface TrafficPart {
   timing: number;
   lastSeen: number;
   slowAt: number;
+  tailAt: number;
   spells: Spell[];
 }
 
@@ -131,6 +132,7 @@ export function networkPart(
           timing: traffic.timing,
           lastSeen: traffic.lastSeen,
           slowAt: traffic.slowAt,
+          tailAt: traffic.tailAt,
           spells: traffic.spells.map((spell) => ({ ...spell })),
         },
       });

@@ -4,8 +4,8 @@ import { PATH } from '../join/layouts';
 import { wayOf } from '../join/paths';
 import type { JoinState } from '../join/state';
 import type { UsualWay } from '../model/gaps';
-import { type Link, linksFrom } from '../model/network';
-import { destinationOf } from '../model/observe';
+import type { Link } from '../model/network';
+import { knownExit } from '../model/observe';
 import { mayBeSamePort, nearestOf, UNKNOWN_PORT } from '../model/ports';
 import { type Disappearance, wouldHaveReported } from './witness';
 
@@ -26,9 +26,8 @@ function onwardWays({ paths, flows }: JoinState, flow: number, { id, egress }: V
 }
 
 /** The node where the flow's journeys end, or else those of other flows to its destination. */
-function exitOf({ paths, flows, network }: JoinState, flow: number): number | undefined {
-  const usual = paths.usualWay(flow).at(-1)?.[0];
-  return network.exitOf(flows.namespace(flow), destinationOf(flows, flow))?.id ?? usual;
+function exitOf(state: JoinState, flow: number): number | undefined {
+  return knownExit(state, flow)?.id ?? state.paths.usualWay(flow).at(-1)?.[0];
 }
 
 /** In the paper's format no node says that it is the last, so only other packets can tell. */
@@ -39,21 +38,14 @@ export function goesOn(state: JoinState, flow: number, visit: Visit): boolean {
 /** The link that the packet left by, if that is known. It is never guessed. */
 export function linkAfter(state: JoinState, flow: number, sequence: number, visit: Visit): Link | undefined {
   if (!visit.node) return undefined;
-  const ways = onwardWays(state, flow, visit);
-  const next = new Set(ways.map(({ nodes }) => nodes[0]));
-  if (visit.egress === UNKNOWN_PORT) {
-    // Without ports, the one sign is that the flow's later packets still went the only way that it has.
-    const stayed = ways.some(({ path }) => ((state.flows.paths.int(path, PATH.newest) - sequence) | 0) > 0);
-    const links = linksFrom(visit.node).filter(({ to, egress }) => egress === UNKNOWN_PORT && next.has(to));
-    return stayed && links.length === 1 ? links[0] : undefined;
-  }
   const outward = visit.node.ports.get(visit.egress)?.outward ?? [];
-  const nearest = nearestOf(outward);
-  // At a switch, or where a cable was moved, only the flow's own way can choose.
-  const way = state.paths.usualWay(flow);
-  const usual = way[way.findIndex(([node]) => node === visit.id) + 1]?.[0];
-  const links = nearest.length > 1 ? nearest.filter(({ to }) => to === usual && next.has(to)) : nearest;
-  return links.length === 1 ? links[0] : undefined;
+  const nearest = visit.egress === UNKNOWN_PORT ? outward : nearestOf(outward);
+  if (visit.egress !== UNKNOWN_PORT && nearest.length < 2) return nearest[0];
+  // At a switch, or without ports, the one sign is that the flow's later packets still went the only way that it has.
+  const ways = onwardWays(state, flow, visit);
+  const stayed = ways.some(({ path }) => ((state.flows.paths.int(path, PATH.newest) - sequence) | 0) > 0);
+  const links = nearest.filter(({ to }) => ways.some(({ nodes }) => nodes[0] === to));
+  return stayed && links.length === 1 ? links[0] : undefined;
 }
 
 /** Whether the node at the link's far end would have reported the packet. */

@@ -20,10 +20,10 @@ export interface Verdict {
   /** Whether it was counted as lost, or else as uncertain. */
   isLost: boolean;
   packets: number;
-  /** The finding that it went into, the flow's record of the hop, and whether the link there counts it as lost. */
+  /** The finding that it went into, the flow's record of the hop, and the link that counts it, as lost or as uncertain. */
   blame?: { node: number; place: TroublePlace };
   hop: number;
-  isOnLink: boolean;
+  link?: { egress: number; to: number; isLost: boolean };
 }
 
 const keyOf = (flow: number, sequence: number): number => (flow / FLOW.words) * 2 ** 32 + (sequence >>> 0);
@@ -39,22 +39,29 @@ export function expireVerdicts({ verdicts, now }: JoinState): void {
   }
 }
 
-function withdrawBlame({ network, flows }: JoinState, ledger: Ledger, flow: number, verdict: Verdict): void {
-  const { blame, packets, arrival } = verdict;
-  const node = blame && network.node(flows.namespace(flow), blame.node);
-  if (!blame || !node) return;
-  ledger.trouble(flow, node, blame.place, -packets, arrival);
-  const { egress = 0, others = [] } = blame.place;
-  const traffic = verdict.isOnLink
-    ? node.ports.get(egress)?.outward.find(({ to }) => to === others[0])?.traffic
-    : undefined;
-  if (traffic) traffic.tally[TALLY.withdrawn] += packets;
-  const spell = traffic?.spells.findLast(({ since }) => since <= arrival);
-  if (spell) {
-    spell.count -= packets;
-    spell.estimate -= packets * flows.weight(flow);
-  }
+/** `ends` says that the packet's fate is known now. */
+function withdrawBlame(
+  { network, flows }: JoinState,
+  ledger: Ledger,
+  flow: number,
+  verdict: Verdict,
+  ends: boolean,
+): void {
+  const { blame, link, packets, arrival } = verdict;
+  const nodeOf = (id: number): NetworkNode | undefined => network.node(flows.namespace(flow), id);
+  if (blame) ledger.trouble(flow, nodeOf(blame.node), blame.place, -packets, arrival);
   verdict.blame = undefined;
+  if (!link || !(link.isLost || ends)) return;
+  verdict.link = undefined;
+  const traffic = nodeOf(verdict.node)
+    ?.ports.get(link.egress)
+    ?.outward.find(({ to }) => to === link.to)?.traffic;
+  if (!traffic) return;
+  traffic.tally[link.isLost ? TALLY.withdrawn : TALLY.resolved] += packets;
+  const spell = link.isLost ? traffic.spells.findLast(({ since }) => since <= arrival) : undefined;
+  if (!spell) return;
+  spell.count -= packets;
+  spell.estimate -= packets * flows.weight(flow);
 }
 
 export interface LateEvent {
@@ -85,7 +92,7 @@ export function revise(
     flows.records.add(flow, FLOW.lost, segmentsOf(facts));
   } else {
     if (!isDrop && (hopLimitOf(facts) >= verdict.hopLimit || !(ends || verdict.isLost))) return false;
-    withdrawBlame(state, ledger, flow, verdict);
+    withdrawBlame(state, ledger, flow, verdict, ends);
     const counted = verdict.isLost ? 'lost' : 'uncertain';
     flows.records.add(flow, FLOW[counted], -verdict.packets);
     const lastSeen = verdict.isLost ? undefined : state.network.node(node.namespace, verdict.node);

@@ -1,8 +1,8 @@
-import { SILENCE_MS } from '../model/agents';
+import { type Agent, SILENCE_MS } from '../model/agents';
 import type { Network, NetworkNode } from '../model/network';
 
 /** An agent holds an event for at most 200 ms; the rest is for the way to the collector. */
-const EXPORT_LAG_MS = 500;
+export const EXPORT_LAG_MS = 500;
 /** A node's own loss can become known before the first event of a packet that it affects. */
 const FAILURE_LEAD_MS = 1000;
 /** An event that is not marked as stale is no older than this. */
@@ -20,6 +20,16 @@ export interface Disappearance {
   isBehind: boolean;
 }
 
+/** Whether the node has left its namespace, or no longer watches an interface that packets may still use. */
+function hasLookedAway({ namespace, ports }: NetworkNode, { identity, abandoned }: Agent): boolean {
+  if (identity?.namespaces?.includes(namespace) === false) return true;
+  for (const { index, id, edge } of abandoned?.values() ?? []) {
+    const wasUsed = edge || ports.has(-index) || (id !== null && ports.has(id));
+    if (wasUsed && identity?.interfaces.get(index)?.up) return true;
+  }
+  return false;
+}
+
 /**
  * Whether a node would have reported the packet had it come. Only then does its silence mean loss.
  * `isLast` says that no node follows it, so that nothing would reveal its missing events.
@@ -33,6 +43,7 @@ export function wouldHaveReported(
   if (!node) return false;
   const agent = agents.byExporter.get(node.exporter);
   if (Math.max(node.failedAt, agent?.failedAt ?? node.failedAt) >= arrival - FAILURE_LEAD_MS) return false;
+  if (agent && hasLookedAway(node, agent)) return false;
   // Its event may have gone to the collector before this one, or have settled long before the others came.
   const mayPredate = isStale || (agent !== undefined && agent.resumedAt >= arrival - FRESH_MS);
   if (mayPredate && (isBehind || !(node.firstEvent <= seenAt))) return false;

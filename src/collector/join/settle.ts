@@ -2,6 +2,7 @@ import { Accountant } from '../diagnose/account';
 import { LONGEST_MEMORY_MS } from '../diagnose/delays';
 import type { Ledger } from '../diagnose/ledger';
 import { goesOn } from '../diagnose/trail';
+import { EXPORT_LAG_MS } from '../diagnose/witness';
 import { Gaps, type UsualWay } from '../model/gaps';
 import { preview } from '../model/observe';
 import { UNKNOWN_PORT } from '../model/ports';
@@ -90,6 +91,14 @@ export class Settler {
     if (role === ROLE.decap && egress === UNKNOWN_PORT && dropped === 0 && !hasWaited && node) {
       if (state.network.agents.byExporter.get(node.exporter)?.hasEdge) return true;
     }
+    // It was held up for long, and the nodes that it then passed do not all export at once.
+    if (
+      !journey.isWhole &&
+      role === ROLE.decap &&
+      ((state.now - journey.last.arrival) | 0) < EXPORT_LAG_MS &&
+      state.now - arrival < MAX_WAIT_MS
+    )
+      return true;
     if (journey.isExplained || (role === ROLE.unknown && !goesOn(state, this.flow, journey.last)))
       return false;
     if (!hasWaited) return true;

@@ -1,5 +1,5 @@
 import { NEWS } from '../../ipfix/decode/decoder';
-import type { NameRecord } from '../../ipfix/decode/names';
+import type { NamedNode, NameRecord } from '../../ipfix/decode/names';
 import { MAX_NAMED_INTERFACES, type NamedInterface } from '../../ipfix/identity';
 
 export const NEVER = Number.NEGATIVE_INFINITY;
@@ -22,6 +22,7 @@ export interface KnownInterface extends NamedInterface {
 export interface AgentIdentity {
   node: number;
   name: string;
+  namespaces?: number[];
   /** By index. */
   interfaces: Map<number, KnownInterface>;
   list: number;
@@ -39,6 +40,8 @@ export interface Agent {
   identity?: AgentIdentity;
   /** The IOAM IDs that several of its interfaces have. */
   sharedIds?: Set<number>;
+  /** By index, the interfaces that it has detached, as they were before. */
+  abandoned?: Map<number, NamedInterface>;
   hasEdge?: boolean;
 }
 
@@ -84,7 +87,7 @@ export class Agents {
   name(record: NameRecord, now: number): void {
     const agent = this.byExporter.get(record.exporter) ?? this.add(record.exporter, now);
     if (!agent) return;
-    if ('name' in record) this.beginList(agent, record.node, record.name);
+    if ('name' in record) this.beginList(agent, record, now);
     else this.addInterface(agent, record.interface, now);
   }
 
@@ -118,14 +121,16 @@ export class Agents {
   }
 
   /** An interface that is deleted keeps its name while there is room, since findings may yet speak of it. */
-  private beginList(agent: Agent, node: number, name: string): void {
+  private beginList(agent: Agent, { node, name, namespaces }: NamedNode, now: number): void {
+    if (agent.identity && `${agent.identity.namespaces}` !== `${namespaces}`) agent.failedAt = now;
     const { interfaces = new Map<number, KnownInterface>(), list = 0 } = agent.identity ?? {};
     for (const [index, known] of interfaces) {
       if (interfaces.size < MAX_NAMED_INTERFACES || known.list === list) continue;
       interfaces.delete(index);
+      agent.abandoned?.delete(index);
       this.interfaceCount--;
     }
-    agent.identity = { node, name, interfaces, list: list + 1 };
+    agent.identity = { node, name, namespaces, interfaces, list: list + 1 };
     agent.sharedIds = undefined;
   }
 
@@ -140,14 +145,19 @@ export class Agents {
     if (!named.up && (known?.up ?? true) && outages.push([now, Number.POSITIVE_INFINITY]) > MAX_OUTAGES)
       outages.shift();
     if (named.up && known && !known.up) outages[outages.length - 1][1] = now;
+    if (known?.attached && !named.attached)
+      agent.abandoned = (agent.abandoned ?? new Map()).set(known.index, known);
+    if (known && known.attached !== named.attached) agent.failedAt = now;
+    if (named.attached) agent.abandoned?.delete(named.index);
     interfaces.set(named.index, { ...named, list, outages });
     agent.hasEdge ||= named.edge;
     for (const other of named.id === null && known ? [] : interfaces.values()) {
       if (other.index === named.index) continue;
       // It was deleted, and is made anew.
-      if (other.name === named.name && !other.up && named.up)
+      if (other.name === named.name && !other.up && named.up) {
         this.addInterface(agent, { ...other, id: null, up: true }, now);
-      else if (named.id !== null && other.id === named.id && other.list === list)
+        agent.abandoned?.delete(other.index);
+      } else if (named.id !== null && other.id === named.id && other.list === list)
         agent.sharedIds = (agent.sharedIds ?? new Set()).add(named.id);
     }
   }

@@ -1,16 +1,29 @@
 import type { FlowTable } from '../join/flows';
-import type { Journey } from '../join/journey';
+import type { Journey, Visit } from '../join/journey';
 import { FLOW } from '../join/layouts';
 import type { JoinState } from '../join/state';
 import { hashWords, KEY_HAS, ROLE, ROW } from '../receive/rows';
 import { addDelay } from './clock-pair';
+import type { NetworkNode } from './network';
+import { UNKNOWN_PORT } from './ports';
 import { noteSize } from './sizes';
 
-/** What the model's exits go by. 0 if the flow has no addresses. */
-export function destinationOf(flows: FlowTable, flow: number): number {
+/** The words of a destination that the model's exits go by. */
+const ADDRESS_WORDS = 4;
+const SUBNET_WORDS = 2;
+
+/** 0 if the flow has no addresses. */
+function destinationOf(flows: FlowTable, flow: number, words: number): number {
   const { ints } = flows.records;
   if (!(ints[flow + FLOW.key + ROW.head] & KEY_HAS.packet)) return 0;
-  return hashWords(ints, flow + FLOW.key + ROW.dst, 4, flows.namespace(flow)) || 1;
+  return hashWords(ints, flow + FLOW.key + ROW.dst, words, flows.namespace(flow)) || 1;
+}
+
+/** The node where journeys to the flow's destination end, or else those to its /64. */
+export function knownExit({ network, flows }: JoinState, flow: number): NetworkNode | undefined {
+  const exitBy = (words: number): NetworkNode | undefined =>
+    network.exitOf(flows.namespace(flow), destinationOf(flows, flow, words));
+  return exitBy(ADDRESS_WORDS) ?? exitBy(SUBNET_WORDS);
 }
 
 /** Gives each visit the link that the packet left it by, and teaches the model those that are new. */
@@ -34,16 +47,21 @@ export function connect(
   }
 }
 
-export function noteExit({ network, flows, notebook }: JoinState, flow: number, node: number): void {
-  const destination = destinationOf(flows, flow);
-  if (destination !== 0 && network.setExit(destination, node)) notebook?.noteExit(destination, node);
+export function noteExit({ network, flows, notebook }: JoinState, flow: number, { id, egress }: Visit): void {
+  const destination = destinationOf(flows, flow, ADDRESS_WORDS);
+  if (destination === 0 || !network.setExit(destination, id)) return;
+  notebook?.noteExit(destination, id);
+  // A node's own address says nothing of its neighbours'.
+  if (egress === UNKNOWN_PORT) return;
+  const subnet = destinationOf(flows, flow, SUBNET_WORDS);
+  if (network.setExit(subnet, id)) notebook?.noteExit(subnet, id);
 }
 
 /** Has the model learn the clocks from a packet that is yet to settle, and tells the other partitions. */
 export function preview(state: JoinState, flow: number, journey: Journey, arrival: number): void {
   const { flows, notebook } = state;
   connect(state, flow, journey, arrival);
-  if (journey.last.role === ROLE.decap) noteExit(state, flow, journey.last.id);
+  if (journey.last.role === ROLE.decap) noteExit(state, flow, journey.last);
   for (let index = 0; index + 1 < journey.length; index++) {
     const from = journey.visits[index];
     const to = journey.visits[index + 1];

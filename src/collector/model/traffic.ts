@@ -7,16 +7,20 @@ export const TALLY = {
   /** Of the lost, those that turned up after all. */
   withdrawn: 2,
   uncertain: 3,
+  /** Of the uncertain, those whose end a late event has shown. */
+  resolved: 4,
   /** What `packets` and the lost stand for, where routes sample. */
-  estimatedPackets: 4,
-  estimatedLost: 5,
-  delaySum: 6,
-  buckets: 7,
+  estimatedPackets: 5,
+  estimatedLost: 6,
+  delaySum: 7,
+  buckets: 8,
 } as const;
 export const TALLY_LENGTH = TALLY.buckets + BUCKETS;
 
 /** No link is called slow for less. */
 export const SLOW_NS = 1e6;
+/** Nor slow at times for less than this. */
+export const TAIL_NS = 1e7;
 
 /** A run of losses on a link, with no long pause in it. */
 export interface Spell {
@@ -48,8 +52,9 @@ export interface LinkTraffic {
   /** The longest delay of late, and when that was. */
   longest: number;
   longestAt: number;
-  /** When a delay last reached SLOW_NS. */
+  /** When a delay last reached SLOW_NS, and TAIL_NS. */
   slowAt: number;
+  tailAt: number;
   /** Oldest first. */
   spells: Spell[];
 }
@@ -64,6 +69,7 @@ export function newTraffic(): LinkTraffic {
     longest: 0,
     longestAt: 0,
     slowAt: 0,
+    tailAt: 0,
     spells: [],
   };
 }

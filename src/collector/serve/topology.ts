@@ -58,7 +58,7 @@ function trafficOf(tally: Float64Array): Traffic {
   return {
     packets: tally[TALLY.packets],
     lost,
-    uncertain: tally[TALLY.uncertain],
+    uncertain: Math.max(0, tally[TALLY.uncertain] - tally[TALLY.resolved]),
     estimatedPackets: Math.round(tally[TALLY.estimatedPackets]),
     estimatedLost: lost > 0 ? Math.round((tally[TALLY.estimatedLost] * lost) / tally[TALLY.lost]) : 0,
     delayNs: percentilesOf(tally.subarray(TALLY.buckets)),

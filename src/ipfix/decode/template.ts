@@ -45,6 +45,7 @@ const ELEMENTS = {
   sampleK: { iana: IANA.samplingSize },
   sampleN: { iana: IANA.samplingPopulation },
   nodeName: { iana: IANA.observationDomainName, octets: true },
+  namespaces: { ours: IOAM.ioamNamespaceList, octets: true },
   interfaceName: { iana: IANA.interfaceName, octets: true },
   interfaceState: { ours: IOAM.ioamInterfaceState },
   listTime: { iana: IANA.observationTimeMilliseconds },

@@ -87,12 +87,23 @@ export function identityRecords(
     scope,
     [IOAM.ioamNodeId, 3, nodeId],
     [IANA.observationDomainName, VARIABLE_LENGTH, Buffer.from(identity.name)],
+    [
+      IOAM.ioamNamespaceList,
+      VARIABLE_LENGTH,
+      Buffer.from(Uint16Array.from(identity.namespaces).buffer).swap16(),
+    ],
   ];
-  const interfaces = identity.interfaces.map(({ index, id, name, up, edge }): Filled[] => [
+  const interfaces = identity.interfaces.map(({ index, id, name, up, edge, attached }): Filled[] => [
     scope,
     [IANA.ingressInterface, 4, index],
     [IOAM.ioamIngressId, 2, id],
-    [IOAM.ioamInterfaceState, 1, (up ? INTERFACE_STATE.up : 0) | (edge ? INTERFACE_STATE.edge : 0)],
+    [
+      IOAM.ioamInterfaceState,
+      1,
+      (up ? INTERFACE_STATE.up : 0) |
+        (edge ? INTERFACE_STATE.edge : 0) |
+        (attached ? INTERFACE_STATE.attached : 0),
+    ],
     [IANA.interfaceName, VARIABLE_LENGTH, Buffer.from(name)],
   ]);
   const template = makeTemplate(INTERFACE_TEMPLATE_ID, fieldsOf(interfaces[0] ?? []), enterpriseNumber, 2);
