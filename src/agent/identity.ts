@@ -21,7 +21,8 @@ export function identityOf({ status, devices, config }: Survey, before?: Identit
     }));
   return {
     name: status.name,
-    namespaces: config.namespaces.map(({ id }) => id),
+    // Every node knows namespace 0.
+    namespaces: [...new Set([0, ...config.namespaces.map(({ id }) => id)])],
     interfaces: [...gone.map((item) => ({ ...item, up: false })), ...present].slice(0, MAX_NAMED_INTERFACES),
   };
 }

@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { type AgentOptions, startAgent } from '../../src';
+import { identityOf } from '../../src/agent/identity';
 import { observationDomainOf } from '../../src/agent/observation-domain';
 import { afterTest, scratchDirectory } from '../support/cleanup';
 import { CLI, jsonLines, startIoamctl } from '../support/cli';
@@ -164,6 +165,17 @@ test('the agent follows a reset and a new node ID', async () => {
   await until(() => agent.status().observationDomain === 5);
   await send(20);
   await eventually(async () => expect(await events()).toMatchObject({ emitted: 20, exported: 20 }));
+});
+
+test('the agent tells the namespaces that its node knows, and the interfaces that it watches', async () => {
+  const { node } = await startDomain();
+  const [{ name }] = (await node.status()).interfaces;
+  await node.namespaces.add(7);
+  await node.detach(name);
+  const { namespaces, interfaces } = identityOf(await node.survey());
+  expect(namespaces).toEqual(expect.arrayContaining([0, 7]));
+  expect(interfaces.filter(({ attached }) => !attached)).toMatchObject([{ name }]);
+  expect(interfaces).toHaveLength(2);
 });
 
 test('the agent attaches an edge again that was deleted and made anew', async () => {

@@ -2,7 +2,7 @@ import { type Agent, SILENCE_MS } from '../model/agents';
 import type { Network, NetworkNode } from '../model/network';
 
 /** An agent holds an event for at most 200 ms; the rest is for the way to the collector. */
-export const EXPORT_LAG_MS = 500;
+const EXPORT_LAG_MS = 500;
 /** A node's own loss can become known before the first event of a packet that it affects. */
 const FAILURE_LEAD_MS = 1000;
 /** An event that is not marked as stale is no older than this. */

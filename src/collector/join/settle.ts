@@ -2,7 +2,6 @@ import { Accountant } from '../diagnose/account';
 import { LONGEST_MEMORY_MS } from '../diagnose/delays';
 import type { Ledger } from '../diagnose/ledger';
 import { goesOn } from '../diagnose/trail';
-import { EXPORT_LAG_MS } from '../diagnose/witness';
 import { Gaps, type UsualWay } from '../model/gaps';
 import { preview } from '../model/observe';
 import { UNKNOWN_PORT } from '../model/ports';
@@ -16,6 +15,8 @@ import { splitPackets, withoutRepeats } from './untangle';
 
 /** The longest that a packet is waited for, however slow its link has become. */
 const MAX_WAIT_MS = 30_000;
+/** Nodes export what they saw together within this. Recordings keep time to the second. */
+const EXPORTS_APART_MS = 1000;
 
 /** Makes journeys of the events that have waited long enough, and has each accounted for. */
 export class Settler {
@@ -95,7 +96,7 @@ export class Settler {
     if (
       !journey.isWhole &&
       role === ROLE.decap &&
-      ((state.now - journey.last.arrival) | 0) < EXPORT_LAG_MS &&
+      ((state.now - journey.last.arrival) | 0) <= EXPORTS_APART_MS &&
       state.now - arrival < MAX_WAIT_MS
     )
       return true;

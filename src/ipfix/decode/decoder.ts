@@ -151,7 +151,7 @@ export class Decoder {
     if (session.expected !== undefined && sequence !== session.expected) {
       // From 0 it is a new session, as each start of an agent appends to its recording.
       if (session.ours && sequence !== 0) this.counts.sequenceGaps++;
-      session.news |= NEWS.lostEvents;
+      session.news |= sequence === 0 ? NEWS.lostEvents | NEWS.newSession : NEWS.lostEvents;
     }
     if (Number.isNaN(records)) session.news |= NEWS.lostEvents;
     session.expected = Number.isNaN(records) ? undefined : (sequence + records) >>> 0;

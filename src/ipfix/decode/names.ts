@@ -4,7 +4,7 @@ import type { NamedInterface } from '../identity';
 import { FIELD, type Template } from './template';
 
 const MAX_NAME_BYTES = 64;
-const MAX_LISTED_NAMESPACES = 256;
+const MAX_LISTED_NAMESPACES = 512;
 
 export interface NamedNode {
   node: number;
