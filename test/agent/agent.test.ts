@@ -170,7 +170,7 @@ test('the agent follows a reset and a new node ID', async () => {
 test('the agent tells the namespaces that its node knows, and the interfaces that it watches', async () => {
   const { node } = await startDomain();
   const [{ name }] = (await node.status()).interfaces;
-  await node.namespaces.add(7);
+  await node.namespace.add(7);
   await node.detach(name);
   const { namespaces, interfaces } = identityOf(await node.survey());
   expect(namespaces).toEqual(expect.arrayContaining([0, 7]));
