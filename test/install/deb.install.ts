@@ -41,7 +41,7 @@ test('the demo runs from it', () => {
 });
 
 test('it has the libraries that are loaded late', () => {
-  const modules = ['collector/nats/backend', 'collector/http/server', 'agent/agent', 'cli/typos'];
+  const modules = ['collector/nats/backend', 'collector/serve/http/server', 'agent/agent', 'cli/typos'];
   const script = modules.map((name) => `require('${unpacked(`usr/lib/ioamctl/dist/${name}`)}');`).join('');
   expect(run(unpacked('usr/lib/ioamctl/node'), '-e', script)).toEqual({ status: 0, output: '' });
 });
