@@ -96,6 +96,18 @@ describe('with traffic both ways', () => {
     },
   );
 
+  test.each([30, -30, 60])('the drift is learnt anew when neighbours at %d ppm both turn round', (ppm) => {
+    const turning = (rate) => (at) => (rate * Math.abs(at - 1e10)) / 1e6;
+    const clocks = { 2: turning(ppm), 3: turning(-ppm) };
+    const { topology, ever } = playedFor(35, { clocks, wait: jitter, perSecond: 20 });
+    expect(ever.filter((finding) => !finding.startsWith('clock'))).toEqual([]);
+    for (const { id, clock } of topology.nodes) {
+      const error = Math.abs(clock.offsetNs - (clocks[id]?.(35e9) ?? 0));
+      expect(error).toBeLessThanOrEqual(Math.min(clock.errorNs, 15_000));
+    }
+    for (const { recent } of topology.links) expect(recent.delayNs.p99).toBeLessThan(2 * HOP_NS + 50_000);
+  });
+
   test('of two nodes, neither is blamed', () => {
     const { topology } = playedFor(6, {
       paths: [

@@ -92,6 +92,9 @@ export function extend(floor: Floor, { at, least }: Point): void {
 }
 
 export function jump(floor: Floor, point: Point): void {
+  // A floor that keeps rising out of its line has a wrong drift, and would never last long enough to correct it.
+  const isRising = point.least > levelAt(floor, point.at);
+  if (isRising && point.at - floor.points[0].at < SURE_SPAN_MS) floor.isSure = false;
   floor.points = [];
   extend(floor, point);
 }
