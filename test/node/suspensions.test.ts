@@ -28,7 +28,7 @@ test('status lists what is in force, with why, and leaves out what is over', asy
   suspend(node(), { end: 'fd00:8::1', cause: 'handshakes' });
   suspend(node(), { dst: 'fd00:9::2', end: 'fd00:8::2', cause: 'loop' });
   suspend(node(), { dst: 'fd00:9::3', until: -1 });
-  suspend(node(), { end: 'fd00:8::3', cause: 'handshakes', until: -601 });
+  suspend(node(), { end: 'fd00:8::3', cause: 'handshakes', until: -2, forgotten: -1 });
   learnMtu(node(), 'fd00:9::4', 1400);
   learnMtu(node(), 'fd00:9::5', 1300, -1);
 

@@ -13,16 +13,25 @@ const put = (node: IoamNode, name: string, key: Buffer, value: Buffer) =>
 export const horizonsOf = (node: IoamNode) =>
   node.store.withMap('horizons', (map) => addon().mapLookup(map, word(0)));
 
-/** Times are in seconds from now. */
+/** Times are in seconds from now. The clock starts at boot, so keep those of the past within seconds. */
 export function suspend(
   node: IoamNode,
-  { dst = '::', end = '::', cause = 'resent', until = 300, times = 1, reporter = '::', icmp = [0, 0] },
+  {
+    dst = '::',
+    end = '::',
+    cause = 'resent',
+    until = 300,
+    forgotten = 900,
+    times = 1,
+    reporter = '::',
+    icmp = [0, 0],
+  },
 ) {
   const at = LAYOUT.suspension;
   const value = Buffer.alloc(at.size);
   value.writeBigUInt64LE(monotonic(Math.min(0, until) - 1), at.since);
   value.writeBigUInt64LE(monotonic(until), at.until);
-  value.writeBigUInt64LE(monotonic(until + 600), at.forgotten);
+  value.writeBigUInt64LE(monotonic(forgotten), at.forgotten);
   value.set(bytesOf(reporter), at.reporter);
   value.writeUInt32LE(times, at.times);
   value.set([(SUSPENSION_CAUSES as readonly string[]).indexOf(cause), ...icmp], at.cause);
