@@ -23,7 +23,7 @@ enum { NOT_FOLLOWED = -1, ANY_LENGTH = 0 };
 
 INLINE bool follows_any(void) {
   const struct follow_clock *clock = entry(&follow_clock, 0);
-  return clock && clock->running;
+  return clock && clock->state != CLOCK_STOPPED;
 }
 
 // Without FEATURE_BUFFER_ADDRESSES, as in test runs, packets come one at a time and all have one identity.

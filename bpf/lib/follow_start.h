@@ -80,17 +80,17 @@ static long sweep_next(__u32 index, struct sweep *sweep) {
   return LOOP_ON;
 }
 
-// The clock stops before the last look, so a record that this misses starts it again.
+// The clock begins to stop before the last look, so a record that this misses starts it again.
 static int sweep_all(void *map, __u32 *key, struct sweeper *sweeper) {
   struct follow_clock *clock = entry(&follow_clock, 0);
   if (!clock) return 0;
   struct sweep sweep = {.sweeps = ++clock->sweeps};
   bpf_loop(FOLLOW_SETS, sweep_next, &sweep, 0);
   if (!sweep.in_use) {
-    __sync_lock_test_and_set(&clock->running, false);
+    __sync_lock_test_and_set(&clock->state, CLOCK_STOPPING);
     bpf_loop(FOLLOW_SETS, sweep_next, &sweep, 0);
+    __sync_val_compare_and_swap(&clock->state, CLOCK_STOPPING, sweep.in_use ? CLOCK_RUNNING : CLOCK_STOPPED);
     if (!sweep.in_use) return 0;
-    clock->running = true;
   }
   bpf_timer_start(&sweeper->timer, SWEEP_INTERVAL, 0);
   return 0;
@@ -99,11 +99,11 @@ static int sweep_all(void *map, __u32 *key, struct sweeper *sweeper) {
 INLINE void start_sweeping(struct follow_clock *clock) {
   struct sweeper *sweeper = entry(&follow_timer, 0);
   if (!sweeper) return;
-  clock->running = true;
+  clock->state = CLOCK_RUNNING;
   bpf_timer_init(&sweeper->timer, &follow_timer, MONOTONIC_CLOCK);
   if (bpf_timer_set_callback(&sweeper->timer, sweep_all) ||
       (has_feature(FEATURE_BUFFER_ADDRESSES) && bpf_timer_start(&sweeper->timer, SWEEP_INTERVAL, 0)))
-    clock->running = false;
+    clock->state = CLOCK_STOPPED;
 }
 
 // The buffer has arrived with another packet, so the one that it held before is gone.
@@ -145,7 +145,7 @@ SUBPROGRAM int take_place(__u64 identity) {
   if (!best || !hold(set, chosen, tag, identity)) return NOT_FOLLOWED;
   __u32 place = set_of(identity) * FOLLOW_WAYS + chosen;
   set->begun[chosen % FOLLOW_WAYS] = clock->sweeps;
-  if (unlikely(!read_once(clock->running))) start_sweeping(clock);
+  if (unlikely(read_once(clock->state) != CLOCK_RUNNING)) start_sweeping(clock);
   return place * FOLLOW_STATES + state_of(tag);
 }
 
@@ -155,6 +155,8 @@ SUBPROGRAM int follow(frame_t *frame, struct work *work, __u32 state, __u32 head
   struct packet *packet = &work->packet;
   __u64 identity = packet_identity(packet, work->buffer);
   int held = take_place(identity);
+  // Another CPU may have been quicker to the same place.
+  if (held == NOT_FOLLOWED) held = take_place(identity);
   struct followed *record = held == NOT_FOLLOWED ? NULL : entry(&followed, place_of(held));
   if (!record) {
     if (state == REPORTED) return 0;

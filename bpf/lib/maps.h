@@ -69,8 +69,11 @@ struct followed {
   __u8 unused[10];
 };
 
+// Only a stopped clock says that no packet is followed.
+enum clock_state { CLOCK_STOPPED, CLOCK_RUNNING, CLOCK_STOPPING };
+
 struct follow_clock {
-  __u32 running;
+  __u32 state;
   __u32 sweeps;
 };
 

@@ -1,5 +1,6 @@
 /** Drops before the mark goes on and after it has come off, and the words for those that the kernel leaves unnamed. */
 import { spawnSync } from 'node:child_process';
+import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sendDatagrams } from '../../src/lab/traffic';
 import { type Network, useNetwork, WIRE } from '../support/network';
@@ -61,6 +62,25 @@ describe('a router', () => {
     expect(['drop', 'dex'].map((kind) => events.filter((event) => event.kind === kind).length)).toEqual([
       10, 40,
     ]);
+  });
+
+  // The table of followed packets keeps running empty, so its sweeper stops on one CPU as the other fills it.
+  test('reports every drop at its own closed port, when packets trickle in on two CPUs', async () => {
+    const { lab } = network;
+    const [count, own] = [10_000, lab.address('r3')];
+    await lab.node('r1').route.add(own, { ns: 123, protocol: 'udp' });
+    await lab.node('r3').set({ eventRateLimit: 0 });
+    lab.run('source', `ping -c 1 -W 10 ${own}`);
+    const script = `const socket = require('dgram').createSocket('udp6'); let sent = 0;
+      const next = () => {
+        for (const due = performance.now() + 0.1; performance.now() < due; );
+        sent++ < ${count} ? socket.send('x', 9, '${own}', next) : socket.close();
+      };
+      next();`;
+    const send = (cpu) =>
+      once(lab.spawn('source', 'taskset', ['-c', cpu, process.execPath, '-e', script]), 'exit');
+    const drops = await dropsAt(network, 'r3', 2 * count, () => Promise.all(['0', '1'].map(send)));
+    expect([drops.length, reasonsOf(drops)]).toEqual([2 * count, ['NO_SOCKET']]);
   });
 
   test('reports nothing that no route would have marked', async () => {
