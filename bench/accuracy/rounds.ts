@@ -110,7 +110,7 @@ class Session {
   /** Every kind has its turn before any has a second. */
   draw(most: number): Drawn[] {
     const { kinds, rig, dice } = this;
-    if (kinds.length < 2) kinds.push(...(this.plan.only ?? dice.shuffle(Object.keys(FAULTS))));
+    while (kinds.length < 2) kinds.push(...(this.plan.only ?? dice.shuffle(Object.keys(FAULTS))));
     const next = (): Drawn => ({ kind: kinds[0], fault: FAULTS[kinds[0]](rig, dice) });
     const first = next();
     kinds.shift();
