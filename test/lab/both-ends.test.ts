@@ -83,6 +83,24 @@ describe('a router', () => {
     expect([drops.length, reasonsOf(drops)]).toEqual([2 * count, ['NO_SOCKET']]);
   });
 
+  test('times a packet from its arrival, when another CPU ends its wait for a neighbour', async () => {
+    const { lab, sink } = network;
+    await network.mark({ traceType: 0xf80000 });
+    lab.run('r3', 'nft -f -', firewall('input', 'icmpv6 type nd-neighbor-solicit'));
+    lab.sysctl('r2', 'ipv6/neigh/to-r3/retrans_time_ms', 60_000);
+    lab.run('r2', 'ip -6 neigh flush dev to-r3');
+    const [{ address }] = JSON.parse(lab.run('r3', 'ip -j link show to-r2'));
+    const answer = `ip neigh replace ${lab.address('r3', 'r2')} dev to-r3 lladdr ${address}`;
+    const script = `const s = require('dgram').createSocket('udp6'); s.send('x', 9, '${sink}', () => s.close());`;
+    const [, events] = await network.eventsDuring(async () => {
+      await once(lab.spawn('source', 'taskset', ['-c', '0', process.execPath, '-e', script]), 'exit');
+      await sleep(100);
+      lab.run('r2', `taskset -c 1 ${answer}`);
+    });
+    expect(events).toHaveLength(1);
+    expect(events[0].data.transitDelay).toBeGreaterThan(90e6);
+  });
+
   test('reports nothing that no route would have marked', async () => {
     const { lab } = network;
     await lab.node('r1').route.add('::/0', { ns: 123, protocol: 'udp', dport: 9 });
