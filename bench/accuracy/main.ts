@@ -9,7 +9,13 @@ const options = yargs(process.argv.slice(2))
   .options({
     seed: { type: 'number', default: 1, describe: 'Chooses the faults and the clocks' },
     faults: { type: 'number', default: 100, describe: 'How many' },
-    only: { type: 'array', string: true, choices: Object.keys(FAULTS), describe: 'Take only these kinds' },
+    only: {
+      type: 'array',
+      string: true,
+      requiresArg: true,
+      choices: Object.keys(FAULTS),
+      describe: 'Take only these kinds',
+    },
   })
   .strict()
   .version(false)
