@@ -160,8 +160,24 @@ APART bool may_matter(frame_t *frame, const struct config *config, struct sk_buf
                             (ip.next_header == UDP && is_refusal(reason))));
 }
 
-SEC("tp_btf/kfree_skb")
-int BPF_PROG(ioam_drop, struct sk_buff *skb, void *location, __u32 reason) {
+// The first program notes each drop that it takes, and the spare takes those that have no note. A buffer is
+// soon used again, so the note has the packet in it too.
+SUBPROGRAM int takes_drop(const struct packet *packet, __u64 buffer, __u32 is_spare) {
+  if (!packet) return false;
+  __u64 note =
+      flow_hash(&packet->flow, mix(buffer) + ((__u64)packet->dex.sequence << 32 | packet->second_word));
+  __u64 *slot = entry(&drops_taken, note % DROP_SLOTS);
+  if (!slot) return false;
+  if (!is_spare) {
+    *slot = note;
+  } else if (*slot == note) {
+    *slot = 0;
+    return false;
+  }
+  return true;
+}
+
+INLINE int watch_drop(struct sk_buff *skb, void *location, __u32 reason, bool is_spare) {
   const struct config *config = active_config();
   if (!config || skb->protocol != bpf_htons(ETHERTYPE_IPV6) || is_no_drop(reason)) return 0;
   __u64 cookie = cookie_of(BPF_CORE_READ(skb, dev)) ?: cookie_of(routed_device(skb));
@@ -169,7 +185,8 @@ int BPF_PROG(ioam_drop, struct sk_buff *skb, void *location, __u32 reason) {
 
   frame_t frame = frame_of(skb);
   struct packet packet = {};
-  if (!may_matter(&frame, config, skb, reason) || !parse_any(&frame, &packet) || packet.flags & MALFORMED)
+  if (!may_matter(&frame, config, skb, reason) || !parse_any(&frame, &packet) || packet.flags & MALFORMED ||
+      !takes_drop(&packet, buffer_identity(skb), is_spare))
     return 0;
   packet.reason = reason_by_place(reason, (__u64)location);
   if (packet.flags & HAS_DEX) {
@@ -178,4 +195,15 @@ int BPF_PROG(ioam_drop, struct sk_buff *skb, void *location, __u32 reason) {
     if (cookie && config->range_count) report_unmarked(&frame, config, &packet, skb);
   }
   return 0;
+}
+
+SEC("tp_btf/kfree_skb")
+int BPF_PROG(ioam_drop, struct sk_buff *skb, void *location, __u32 reason) {
+  return watch_drop(skb, location, reason, false);
+}
+
+// Runs second. The kernel skips a program for all the drops of a softirq that has interrupted it.
+SEC("tp_btf/kfree_skb")
+int BPF_PROG(ioam_drop_spare, struct sk_buff *skb, void *location, __u32 reason) {
+  return watch_drop(skb, location, reason, true);
 }

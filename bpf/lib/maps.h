@@ -27,7 +27,7 @@ struct queue_sum {
 };
 
 enum { ARRIVAL_SLOTS = 1024, NEIGHBOUR_SLOTS = 64, ROUTE_SLOTS = 1024, QUEUE_SUM_SLOTS = 64 };
-enum { WORK_SLOTS = 64 };
+enum { WORK_SLOTS = 64, DROP_SLOTS = 1024 };
 
 // Scratch of one CPU, which nothing else reads. The kernel allows 32 KiB.
 struct cpu_memory {
@@ -168,6 +168,7 @@ MAP(tunnelled, ARRAY, TUNNELLED_SLOTS, __u32, struct tunnelled, 0);
 MAP(detours, ARRAY, DETOUR_SLOTS, __u32, struct detour, 0);
 MAP(cpu_states, PERCPU_ARRAY, 1, __u32, struct cpu_state, 0);
 MAP(cpu_memories, PERCPU_ARRAY, 1, __u32, struct cpu_memory, 0);
+MAP(drops_taken, PERCPU_ARRAY, DROP_SLOTS, __u32, __u64, 0);
 MAP(works, PERCPU_ARRAY, WORK_SLOTS, __u32, struct work, 0);
 MAP(shared_state, ARRAY, 1, __u32, struct shared_state, 0);
 

@@ -54,7 +54,7 @@ describe.each(['clang-14', 'clang-19', 'clang-22'])('%s', (compiler) => {
       closeAll(programs);
     }
     expect([...names]).toEqual(
-      expect.arrayContaining(['ioam_ingress', 'ioam_egress', 'ioam_xdp', 'ioam_drop']),
+      expect.arrayContaining(['ioam_ingress', 'ioam_egress', 'ioam_xdp', 'ioam_drop', 'ioam_drop_spare']),
     );
   });
 });

@@ -1,9 +1,11 @@
 /** Drops before the mark goes on and after it has come off, and the words for those that the kernel leaves unnamed. */
 import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
+import { rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sendDatagrams } from '../../src/lab/traffic';
-import { type Network, useNetwork, WIRE } from '../support/network';
+import { dropLinksOf } from '../support/kernel-objects';
+import { type Network, sendOnCpu, useNetwork, WIRE } from '../support/network';
 import { HOOKS } from '../support/router';
 import { until } from '../support/wait';
 
@@ -64,6 +66,24 @@ describe('a router', () => {
     ]);
   });
 
+  test('reports each of many like drops once, whether or not its first drop program runs', async () => {
+    const { lab, sink } = network;
+    await network.mark();
+    lab.run('r1', 'nft -f -', firewall('forward'));
+    const send = () => once(sendOnCpu(lab, 'source', 0, { address: sink, count: 200 }), 'exit');
+    const reported = async () => (await dropsAt(network, 'r1', 200, send)).length;
+    expect(await reported()).toBe(200);
+
+    const [first, spare] = dropLinksOf(lab.node('r1'));
+    rmSync(first.pin);
+    await until(first.hasEnded);
+    expect(await reported()).toBe(200);
+
+    await lab.node('r1').refresh();
+    await until(spare.hasEnded);
+    expect(await reported()).toBe(200);
+  });
+
   // The table of followed packets keeps running empty, so its sweeper stops on one CPU as the other fills it.
   test('reports every drop at its own closed port, when packets trickle in on two CPUs', async () => {
     const { lab } = network;
@@ -71,15 +91,8 @@ describe('a router', () => {
     await lab.node('r1').route.add(own, { ns: 123, protocol: 'udp' });
     await lab.node('r3').set({ eventRateLimit: 0 });
     lab.run('source', `ping -c 1 -W 10 ${own}`);
-    const script = `const socket = require('dgram').createSocket('udp6'); let sent = 0;
-      const next = () => {
-        for (const due = performance.now() + 0.1; performance.now() < due; );
-        sent++ < ${count} ? socket.send('x', 9, '${own}', next) : socket.close();
-      };
-      next();`;
-    const send = (cpu) =>
-      once(lab.spawn('source', 'taskset', ['-c', cpu, process.execPath, '-e', script]), 'exit');
-    const drops = await dropsAt(network, 'r3', 2 * count, () => Promise.all(['0', '1'].map(send)));
+    const send = (cpu) => once(sendOnCpu(lab, 'source', cpu, { address: own, count, gapMs: 0.1 }), 'exit');
+    const drops = await dropsAt(network, 'r3', 2 * count, () => Promise.all([0, 1].map(send)));
     expect([drops.length, reasonsOf(drops)]).toEqual([2 * count, ['NO_SOCKET']]);
   });
 
@@ -91,9 +104,8 @@ describe('a router', () => {
     lab.run('r2', 'ip -6 neigh flush dev to-r3');
     const [{ address }] = JSON.parse(lab.run('r3', 'ip -j link show to-r2'));
     const answer = `ip neigh replace ${lab.address('r3', 'r2')} dev to-r3 lladdr ${address}`;
-    const script = `const s = require('dgram').createSocket('udp6'); s.send('x', 9, '${sink}', () => s.close());`;
     const [, events] = await network.eventsDuring(async () => {
-      await once(lab.spawn('source', 'taskset', ['-c', '0', process.execPath, '-e', script]), 'exit');
+      await once(sendOnCpu(lab, 'source', 0, { address: sink, count: 1 }), 'exit');
       await sleep(100);
       lab.run('r2', `taskset -c 1 ${answer}`);
     });

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { setCoreMtu, setOffloads } from '../../src/lab/domain';
-import { SOURCE, useNetwork, WIRE } from '../support/network';
+import { SOURCE, sendOnCpu, useNetwork, WIRE } from '../support/network';
 import { range } from '../support/range';
 import { HOOKS } from '../support/router';
 import { until } from '../support/wait';
@@ -58,17 +58,8 @@ describe.each(HOOKS)('%s', (hook) => {
     await network.mark({ flowId: 77 });
     const { lab, sink } = network;
     await lab.node('r1').set({ eventRateLimit: 0 });
-    const script = `const s = require('dgram').createSocket('udp6'); let n = 0;
-      const next = () => (n++ < 5000 ? s.send('x', 9, '${sink}', next) : s.close()); next();`;
-    const [events] = await network.eventsDuring(
-      () =>
-        Promise.all(
-          ['0', '1'].map((cpu) =>
-            once(lab.spawn('source', 'taskset', ['-c', cpu, process.execPath, '-e', script]), 'exit'),
-          ),
-        ),
-      ['r1'],
-    );
+    const send = (cpu) => once(sendOnCpu(lab, 'source', cpu, { address: sink, count: 5000 }), 'exit');
+    const [events] = await network.eventsDuring(() => Promise.all([0, 1].map(send)), ['r1']);
     const sequences = events.filter(({ kind }) => kind === 'dex').map(({ sequence }) => sequence);
     expect(sequences.length).toBeGreaterThan(5000);
     expect(sequences.sort((a, b) => a - b)).toEqual(range(sequences.length));

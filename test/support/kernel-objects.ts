@@ -23,3 +23,13 @@ export const linksOf = (node: IoamNode): number[] =>
   pinsOf(node)
     .filter((pin) => /^links\/\d+-(ingress|egress|xdp)$/.test(pin))
     .map((pin) => bpftool(`link show pinned ${node.store.directory}/${pin}`).id);
+
+/** The links of the first drop program and of the spare. One ends some time after its pin is gone. */
+export const dropLinksOf = (node: IoamNode) =>
+  pinsOf(node)
+    .filter((name) => name.startsWith('links/drops'))
+    .map((name) => {
+      const pin = `${node.store.directory}/${name}`;
+      const { id } = bpftool(`link show pinned ${pin}`);
+      return { pin, hasEnded: () => bpftool('link show').every((link) => link.id !== id) };
+    });

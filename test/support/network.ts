@@ -117,6 +117,17 @@ export function useNetwork(hook, { routers = 4, fresh = false } = {}) {
   return network;
 }
 
+/** Starts a process that sends one flow to port 9, from the given CPU. It goes on when a datagram is refused. */
+export function sendOnCpu(lab: Lab, member: string, cpu: number, { address, count, gapMs = 0 }) {
+  const script = `const socket = require('dgram').createSocket('udp6'); let sent = 0;
+    const next = () => {
+      for (const due = performance.now() + ${gapMs}; performance.now() < due; );
+      sent++ < ${count} ? socket.send('x', 9, '${address}', next) : socket.close();
+    };
+    next();`;
+  return lab.spawn(member, 'taskset', ['-c', String(cpu), process.execPath, '-e', script]);
+}
+
 /** Without GRO, a veth discards its receive queue when XDP is taken off it. */
 export function keepReceiveQueue(lab: Lab, member: string, device: string) {
   lab.run(member, `ethtool -K ${device} gro on`);

@@ -34,6 +34,9 @@ export interface ProgramAhead {
 const FIRST = 1 << 3;
 const DROPS = 'drops';
 
+/** In the order in which they must run. Every release takes a name with a second hyphen for a filter's. */
+const dropLinks = (build?: string): string[] => [`${DROPS}-${build}`, `${DROPS}-${build}_spare`];
+
 /** From a packet's last to its first, since each program finishes what the one before it leaves. */
 const POINTS: readonly Point[] = ['egress', 'ingress', 'xdp'];
 
@@ -97,7 +100,7 @@ export class Attachments {
     const used = attached(document).flatMap((item) =>
       [...pointsOf(item), 'qdisc'].map((point) => `${item.ifindex}-${point}`),
     );
-    if (used.length) used.push(`${DROPS}-${document?.build}`);
+    if (used.length) used.push(...dropLinks(document?.build));
     // In the order of the alphabet, a qdisc comes after its filters.
     for (const name of list(this.directory).sort()) {
       const [owner, point, filter] = name.split('-');
@@ -242,14 +245,15 @@ export class Attachments {
 
   /** A kernel that cannot do this does all the rest, and `status` says so. */
   private async watchDrops(build: Build): Promise<void> {
-    const path = `${this.directory}/${DROPS}-${buildId()}`;
-    if (existsSync(path) || !isAllowed('drop-reasons')) return;
+    const paths = dropLinks(buildId()).map((name) => `${this.directory}/${name}`);
+    if (paths.every((path) => existsSync(path)) || !isAllowed('drop-reasons')) return;
     try {
-      const program = await build.program('ioam_drop');
+      const programs = [await build.program('ioam_drop'), await build.program('ioam_drop_spare')];
       // A tracepoint's program cannot be replaced in one step. Better to miss a drop than to report it twice.
       for (const name of list(this.directory).filter((entry) => entry.startsWith(DROPS)))
         remove(`${this.directory}/${name}`);
-      closing(addon().linkTracepoint(program), (link) => link.pin(path));
+      for (const [index, program] of programs.entries())
+        closing(addon().linkTracepoint(program), (link) => link.pin(paths[index]));
     } catch (error) {
       if (!(error instanceof IoamError) && !hasErrno(error, 'EPERM', 'EINVAL', 'ENOENT', 'EOPNOTSUPP'))
         throw error;

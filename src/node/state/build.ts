@@ -4,13 +4,14 @@ import { list, remove } from './bpffs';
 import { buildId, createMaps, loadPrograms, type ObjectName, probeFeatures } from './objects';
 import { openAll, pinAll, type Store, waitForPrograms } from './store';
 
-export type ProgramName = 'ioam_ingress' | 'ioam_egress' | 'ioam_xdp' | 'ioam_drop';
+export type ProgramName = 'ioam_ingress' | 'ioam_egress' | 'ioam_xdp' | 'ioam_drop' | 'ioam_drop_spare';
 
 const OBJECTS: Record<ProgramName, ObjectName> = {
   ioam_ingress: 'tc',
   ioam_egress: 'tc',
   ioam_xdp: 'xdp',
   ioam_drop: 'drop',
+  ioam_drop_spare: 'drop',
 };
 
 /** This release's programs on one node, each loaded when it is first needed, and the tables that they read. */
