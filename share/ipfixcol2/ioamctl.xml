@@ -34,4 +34,5 @@
   <element><id>30</id><name>ioamInterfaceState</name><dataType>unsigned8</dataType><dataSemantics>flags</dataSemantics></element>
   <element><id>31</id><name>ioamSampling</name><dataType>unsigned8</dataType><dataSemantics>identifier</dataSemantics></element>
   <element><id>32</id><name>ioamNamespaceList</name><dataType>octetArray</dataType><dataSemantics>default</dataSemantics></element>
+  <element><id>33</id><name>ioamNodeState</name><dataType>unsigned8</dataType><dataSemantics>flags</dataSemantics></element>
 </ipfix-elements>

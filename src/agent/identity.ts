@@ -23,6 +23,7 @@ export function identityOf({ status, devices, config }: Survey, before?: Identit
     name: status.name,
     // Every node knows namespace 0.
     namespaces: [...new Set([0, ...config.namespaces.map(({ id }) => id)])],
+    isBlindToDrops: !status.dropReasons,
     interfaces: [...gone.map((item) => ({ ...item, up: false })), ...present].slice(0, MAX_NAMED_INTERFACES),
   };
 }

@@ -39,6 +39,8 @@ export const IANA = {
 
 /** The bits of ioamInterfaceState. */
 export const INTERFACE_STATE = { up: 1, edge: 2, attached: 4 } as const;
+/** The bits of ioamNodeState. */
+export const NODE_STATE = { blindToDrops: 1 } as const;
 
 /** The codes of RFC 5610, 3.1 and 3.6. */
 export const DATA_TYPES = {
@@ -107,6 +109,7 @@ export const IOAM = {
   ),
   ioamSampling: element(31, 'unsigned8', 'identifier', '0 first, 1 random, 2 flows'),
   ioamNamespaceList: element(32, 'octetArray', 'default', "The node's namespaces, two bytes each"),
+  ioamNodeState: element(33, 'unsigned8', 'flags', '1 does not report what it drops'),
 } as const;
 
 /** The University of Liege's number, under which the paper's exporter sends every field. */

@@ -18,5 +18,7 @@ export interface Identity {
   name: string;
   /** The IOAM namespaces that it reports in. */
   namespaces: number[];
+  /** Its kernel does not tell it of dropped packets. */
+  isBlindToDrops: boolean;
   interfaces: NamedInterface[];
 }

@@ -172,7 +172,8 @@ test('the agent tells the namespaces that its node knows, and the interfaces tha
   const [{ name }] = (await node.status()).interfaces;
   await node.namespace.add(7);
   await node.detach(name);
-  const { namespaces, interfaces } = identityOf(await node.survey());
+  const { namespaces, interfaces, isBlindToDrops } = identityOf(await node.survey());
+  expect(isBlindToDrops).toBe(false);
   expect(namespaces).toEqual(expect.arrayContaining([0, 7]));
   expect(interfaces.filter(({ attached }) => !attached)).toMatchObject([{ name }]);
   expect(interfaces).toHaveLength(2);

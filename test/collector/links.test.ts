@@ -286,6 +286,46 @@ describe('no false alarm', () => {
     },
   );
 
+  test('from a node that cannot report its drops, until it can', () => {
+    const { domain, next } = established();
+    domain.exporter(3).identity.isBlindToDrops = true;
+    domain.wait().send(next(0).slice(0, 2));
+    expect(findingsOf(domain)).toMatchObject([
+      { cause: 'place-unknown', nodes: [3], packets: 1, text: expect.stringContaining('what it drops') },
+    ]);
+    expect([domain.counts.lost, ...domain.topology().links.map(({ lost }) => lost)]).toEqual([1, 0, 0, 0]);
+    named(domain, 3).wait().send(next(1).slice(0, 2)).wait();
+    expect(domain.topology().links.map(({ lost }) => lost)).toEqual([0, 1, 0]);
+  });
+
+  describe('from a packet that is sent to a node whose neighbour does not answer', () => {
+    /** Node 3 drops one packet that waited at `port`, and the next is not seen after node 2. */
+    function vanishAfterDrop(port: number, seconds: number) {
+      const { domain, next } = established();
+      const dropped = (n, egressIndex) => ({ ...droppedAt(next(n), 3, 'NEIGH_FAILED')[2], egressIndex });
+      domain.send([...next(0).slice(0, 2), dropped(0, port)]).wait(seconds);
+      domain.send(next(1).slice(0, 2));
+      return { domain, late: dropped(1, 4) };
+    }
+    const causesOf = (domain: Domain) =>
+      findingsOf(domain).map(({ cause, packets }) => `${cause} ${packets}`);
+
+    test('before its drop is reported, or after', () => {
+      const { domain, late } = vanishAfterDrop(4, 2);
+      expect(causesOf(domain).sort()).toEqual(['neighbour 1', 'place-unknown 1']);
+      expect(domain.topology().links.map(({ lost }) => lost)).toEqual([0, 0, 0]);
+      expect(causesOf(domain.send([late]))).toEqual(['neighbour 2']);
+      expect(domain.counts.lost).toBe(2);
+    });
+
+    test.each([
+      ['is not on its way', 8, 2],
+      ['failed long ago', 4, 7],
+    ])('but the link is blamed if that neighbour %s', (_, port, seconds) => {
+      expect(causesOf(vanishAfterDrop(port, seconds).domain).sort()).toEqual(['link-loss 1', 'neighbour 1']);
+    });
+  });
+
   test('from a queue that takes twenty seconds to drain', () => {
     const { domain, next } = established();
     const late = (n) =>

@@ -1,4 +1,5 @@
 /** Traffic through nodes whose kernel has renamed what the programs read. */
+import { identityOf } from '../../src/agent/identity';
 import { formDomain, setOffloads } from '../../src/lab/domain';
 import { btfWithout } from '../support/btf';
 import { afterTest, useScratch } from '../support/cleanup';
@@ -55,4 +56,5 @@ test('without drop reasons and the kinds of aggregates, bulk TCP arrives whole i
     await network.bulk(1);
   }
   expect(await network.lab.node('r1').status()).toMatchObject({ dropReasons: false });
+  expect(identityOf(await network.lab.node('r1').survey()).isBlindToDrops).toBe(true);
 });

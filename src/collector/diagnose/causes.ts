@@ -43,3 +43,5 @@ export const isLeaving = (reason: string): boolean =>
 /** Drops that a node reports, and that are the fault of its link. */
 export const isOnLink = (reason: string): boolean =>
   reason === 'LINK_DOWN' || reason === 'DEV_READY' || reason === 'LINK_REFUSED';
+
+export const isForWantOfNeighbour = (reason: string): boolean => reason.startsWith('NEIGH_');

@@ -1,4 +1,4 @@
-import type { Trouble, TroubleKind } from '../model/troubles';
+import type { Hideout, Trouble, TroubleKind } from '../model/troubles';
 import type { Finding } from '../types';
 import { causeOf, describeReason, isOnLink } from './causes';
 import { amountOf, findingOf, groupsOf } from './finding';
@@ -10,6 +10,15 @@ import { countText, listText, packetsText } from './wording';
 const BACK_AFTER_MS = 1000;
 /** A link has fallen idle once another has carried packets for this much longer. */
 const IDLE_MS = 2000;
+
+const WHY_UNPLACED: Record<Hideout | 'unreliable', string> = {
+  unreliable:
+    'That node was not reporting reliably, so they may have been lost before it, in it or after it.',
+  'unreported-drop':
+    'That node does not report what it drops, so they may have been lost on the link or in the node. Run "ioamctl status" there.',
+  'neighbour-queue':
+    'A neighbour of that node was not answering, so they probably waited there for it. They may also have been lost on the link.',
+};
 
 const packets = ({ count, estimate }: Pick<Trouble, 'count' | 'estimate'>): string =>
   packetsText(count, estimate);
@@ -83,7 +92,7 @@ function doubtFindings(node: NodePart, names: Names): Finding[] {
       );
     }
     const [from] = trouble.others ?? [];
-    const text = `${packets(trouble)} that ${names.text(from)} sent to ${names.text(id)} never arrived. That node was not reporting reliably, so they may have been lost before it, in it or after it.`;
+    const text = `${packets(trouble)} that ${names.text(from)} sent to ${names.text(id)} never arrived. ${WHY_UNPLACED[(trouble.reason as Hideout | undefined) ?? 'unreliable']}`;
     return findingOf({ kind: 'loss', cause: 'place-unknown', ...place }, trouble, text);
   });
 }

@@ -4,10 +4,15 @@ import { PATH } from '../join/layouts';
 import { wayOf } from '../join/paths';
 import type { JoinState } from '../join/state';
 import type { UsualWay } from '../model/gaps';
-import type { Link } from '../model/network';
+import type { Link, NetworkNode } from '../model/network';
 import { knownExit } from '../model/observe';
 import { mayBeSamePort, nearestOf, UNKNOWN_PORT } from '../model/ports';
+import type { Hideout } from '../model/troubles';
+import { isForWantOfNeighbour } from './causes';
 import { type Disappearance, wouldHaveReported } from './witness';
+
+/** A neighbour that did not answer is taken to be deaf for this much longer. Linux asks it for three seconds. */
+const DEAF_MS = 5000;
 
 interface Onward {
   path: number;
@@ -15,7 +20,11 @@ interface Onward {
   nodes: number[];
 }
 
-function onwardWays({ paths, flows }: JoinState, flow: number, { id, egress }: Visit): Onward[] {
+function onwardWays(
+  { paths, flows }: JoinState,
+  flow: number,
+  { id, egress }: Pick<Visit, 'id' | 'egress'>,
+): Onward[] {
   return paths.all(flow).flatMap((path) => {
     const way: UsualWay = wayOf(flows.paths, path);
     const place = way.findIndex(([node, port]) => node === id && mayBeSamePort(port, egress));
@@ -58,6 +67,22 @@ export function isWitnessedAcross(
   const { network, flows } = state;
   const isLast = (exitOf(state, flow) ?? link.to) === link.to;
   return wouldHaveReported(network, network.node(flows.namespace(flow), link.to), isLast, disappearance);
+}
+
+/** A node reports a packet as it leaves. So its silence clears it only if it can neither hold nor drop one unseen. */
+export function hideoutIn(
+  state: JoinState,
+  flow: number,
+  { id, exporter, troubles }: NetworkNode,
+  arrival: number,
+): Hideout | undefined {
+  if (state.network.agents.byExporter.get(exporter)?.identity?.isBlindToDrops) return 'unreported-drop';
+  const leavesBy = (egress: number): boolean => onwardWays(state, flow, { id, egress }).length > 0;
+  for (const { kind, reason = '', egress = UNKNOWN_PORT, at } of troubles.values()) {
+    const isDeaf = kind === 'drop' && isForWantOfNeighbour(reason) && at >= arrival - DEAF_MS;
+    if (isDeaf && (leavesBy(egress) || !leavesBy(UNKNOWN_PORT))) return 'neighbour-queue';
+  }
+  return undefined;
 }
 
 /** Whether, on each way that the packet could have gone after a visit, some node would have reported it. */

@@ -23,6 +23,7 @@ export interface AgentIdentity {
   node: number;
   name: string;
   namespaces?: number[];
+  isBlindToDrops: boolean;
   /** By index. */
   interfaces: Map<number, KnownInterface>;
   list: number;
@@ -121,8 +122,9 @@ export class Agents {
   }
 
   /** An interface that is deleted keeps its name while there is room, since findings may yet speak of it. */
-  private beginList(agent: Agent, { node, name, namespaces }: NamedNode, now: number): void {
+  private beginList(agent: Agent, { node, name, namespaces, isBlindToDrops }: NamedNode, now: number): void {
     if (agent.identity && `${agent.identity.namespaces}` !== `${namespaces}`) agent.failedAt = now;
+    if (agent.identity?.isBlindToDrops && !isBlindToDrops) agent.failedAt = now;
     const { interfaces = new Map<number, KnownInterface>(), list = 0 } = agent.identity ?? {};
     for (const [index, known] of interfaces) {
       if (interfaces.size < MAX_NAMED_INTERFACES || known.list === list) continue;
@@ -130,7 +132,7 @@ export class Agents {
       agent.abandoned?.delete(index);
       this.interfaceCount--;
     }
-    agent.identity = { node, name, namespaces, interfaces, list: list + 1 };
+    agent.identity = { node, name, namespaces, isBlindToDrops, interfaces, list: list + 1 };
     agent.sharedIds = undefined;
   }
 

@@ -7,7 +7,8 @@ export const MAX_NODE_TROUBLES = 256;
  * What befell packets at a node, or on their way from it.
  * - `drop`: the kernel's `reason`. As `probe` it was the sender's aim, and as `loop` the end of one through `others`.
  * - `vanished`: lost after `egress`, on the way to the first of `others` if that is known.
- * - `unplaced`: lost on the way to this node or anywhere after it, while it was not reporting reliably.
+ * - `unplaced`: lost on the way to this node or anywhere after it, while it was not reporting reliably. With a
+ *   `Hideout` for its `reason`, it was reporting, and the packet got no further.
  * - `uncertain`, `missing`: the trail ends here; the node's event never came. `silent-…` if its agent was gone.
  * - `moved`: flows that left by `egress` for the first of `others`, and now by `newEgress` for the second.
  */
@@ -24,6 +25,9 @@ export type TroubleKind =
   | 'silent-missing'
   | 'moved'
   | 'moved-tcp';
+
+/** How a packet can reach a node that reports reliably, and cause no event there. */
+export type Hideout = 'unreported-drop' | 'neighbour-queue';
 
 export interface TroublePlace {
   kind: TroubleKind;

@@ -1,5 +1,5 @@
 import { available, ONES_16, ONES_24 } from '../../protocol/event';
-import { INTERFACE_STATE } from '../elements';
+import { INTERFACE_STATE, NODE_STATE } from '../elements';
 import type { NamedInterface } from '../identity';
 import { FIELD, type Template } from './template';
 
@@ -10,6 +10,7 @@ export interface NamedNode {
   node: number;
   name: string;
   namespaces?: number[];
+  isBlindToDrops: boolean;
 }
 
 /** One record of an `Identity`. The node's own begins each list. Plain data, so that it can travel. */
@@ -35,7 +36,13 @@ function readNamespaces(record: Template): number[] | undefined {
 export function readName(record: Template, exporter: number, domain: number): NameRecord {
   if (record.has(FIELD.nodeName)) {
     const node = available(record.uint(FIELD.nodeId), ONES_24) ?? domain;
-    return { exporter, node, name: readText(record, FIELD.nodeName), namespaces: readNamespaces(record) };
+    return {
+      exporter,
+      node,
+      name: readText(record, FIELD.nodeName),
+      namespaces: readNamespaces(record),
+      isBlindToDrops: (record.uint(FIELD.nodeState) & NODE_STATE.blindToDrops) !== 0,
+    };
   }
   const state = record.uint(FIELD.interfaceState);
   return {

@@ -46,6 +46,7 @@ const ELEMENTS = {
   sampleN: { iana: IANA.samplingPopulation },
   nodeName: { iana: IANA.observationDomainName, octets: true },
   namespaces: { ours: IOAM.ioamNamespaceList, octets: true },
+  nodeState: { ours: IOAM.ioamNodeState },
   interfaceName: { iana: IANA.interfaceName, octets: true },
   interfaceState: { ours: IOAM.ioamInterfaceState },
   listTime: { iana: IANA.observationTimeMilliseconds },

@@ -1,6 +1,6 @@
 import { addressBytes, parseAddress } from '../../protocol/address';
 import { SUSPENSION_CAUSES } from '../../protocol/suspension';
-import { DATA_TYPES, IANA, INTERFACE_STATE, IOAM, SEMANTICS } from '../elements';
+import { DATA_TYPES, IANA, INTERFACE_STATE, IOAM, NODE_STATE, SEMANTICS } from '../elements';
 import type { ListedSuspension } from '../suspension-list';
 import { VARIABLE_LENGTH } from '../wire';
 import { type Filled, fieldsOf } from './block';
@@ -86,6 +86,7 @@ export function identityRecords(
   const node: Filled[] = [
     scope,
     [IOAM.ioamNodeId, 3, nodeId],
+    [IOAM.ioamNodeState, 1, identity.isBlindToDrops ? NODE_STATE.blindToDrops : 0],
     [IANA.observationDomainName, VARIABLE_LENGTH, Buffer.from(identity.name)],
     [
       IOAM.ioamNamespaceList,
