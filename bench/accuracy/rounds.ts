@@ -185,7 +185,9 @@ class Session {
   /** Nothing is wrong, so nothing new may be said. It also shows where the traffic goes now. */
   async rest(start = Date.now()): Promise<void> {
     this.rig.busy = await measureLoad(this.rig.fabric);
+    const asked = Date.now();
     const topology = await this.rig.telemetry.topology();
+    const answered = Date.now();
     this.noteFalse(
       since(start, topology),
       this.past.filter(({ cause }) => cause === 'clock'),
@@ -201,7 +203,11 @@ class Session {
     for (const { id, clock } of topology.nodes) {
       if (!clock || !isSteady) continue;
       this.outcome.clockChecks++;
-      const error = Math.round(Math.abs(clock.offsetNs - this.trueOffset(id)));
+      // On a busy machine the answer takes long enough for the clocks to drift meanwhile.
+      const truths = [asked, answered].map((time) => this.trueOffset(id, time));
+      const error = Math.round(
+        Math.max(Math.min(...truths) - clock.offsetNs, clock.offsetNs - Math.max(...truths)),
+      );
       if (error <= clock.errorNs) continue;
       this.outcome.clocksOutOfBounds++;
       this.plan.tell(
@@ -211,8 +217,8 @@ class Session {
   }
 
   /** From the lower of the two middle clocks, as the collector measures. */
-  private trueOffset(id: number): number {
-    const errors = NODES.map((node) => this.rig.telemetry.clocks[node].errorAt(Date.now()));
+  private trueOffset(id: number, time = Date.now()): number {
+    const errors = NODES.map((node) => this.rig.telemetry.clocks[node].errorAt(time));
     return errors[id - 1] + median(errors.map((error) => -error));
   }
 
