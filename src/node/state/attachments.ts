@@ -248,10 +248,12 @@ export class Attachments {
     const paths = dropLinks(buildId()).map((name) => `${this.directory}/${name}`);
     if (paths.every((path) => existsSync(path)) || !isAllowed('drop-reasons')) return;
     try {
-      const programs = [await build.program('ioam_drop'), await build.program('ioam_drop_spare')];
+      // New copies, since a link ends some time after its pin, and older kernels take no program twice.
+      const programs = [await build.twin('ioam_drop'), await build.twin('ioam_drop_spare')];
       // A tracepoint's program cannot be replaced in one step. Better to miss a drop than to report it twice.
-      for (const name of list(this.directory).filter((entry) => entry.startsWith(DROPS)))
-        remove(`${this.directory}/${name}`);
+      const former = list(this.directory).filter((name) => name.startsWith(DROPS));
+      for (const name of former) remove(`${this.directory}/${name}`);
+      if (former.length > 0) await build.waitForPrograms();
       for (const [index, program] of programs.entries())
         closing(addon().linkTracepoint(program), (link) => link.pin(paths[index]));
     } catch (error) {

@@ -17,7 +17,7 @@ const OBJECTS: Record<ProgramName, ObjectName> = {
 /** This release's programs on one node, each loaded when it is first needed, and the tables that they read. */
 export class Build {
   private readonly programs: Descriptors = {};
-  private twins?: Descriptors;
+  private readonly twins: Descriptors = {};
   private features?: number;
 
   private constructor(
@@ -43,9 +43,9 @@ export class Build {
     return this.programs[name];
   }
 
-  /** A second copy of a tc program, which lasts only while it is attached. */
-  async twin(name: 'ioam_ingress' | 'ioam_egress'): Promise<Descriptor> {
-    this.twins ??= await this.load('tc');
+  /** A new copy of a program, which lasts only while it is attached. */
+  async twin(name: ProgramName): Promise<Descriptor> {
+    if (!this.twins[name]) Object.assign(this.twins, await this.load(OBJECTS[name]));
     return this.twins[name];
   }
 
@@ -76,7 +76,7 @@ export class Build {
 
   close(): void {
     closeAll(this.programs);
-    closeAll(this.twins ?? {});
+    closeAll(this.twins);
     closeAll(this.tables);
   }
 }
