@@ -1,3 +1,5 @@
+import { Notebook } from '../../src/collector/model/lessons';
+import { decodeBatch, encodeBatch } from '../../src/collector/nats/wire';
 import { CLEAN, Domain, delayed, droppedAt, type Event, trip, trips, without } from './domain';
 
 /** As agents send them where no interface has an ID. A node's port to node N has the index N, but for `by`. */
@@ -294,35 +296,66 @@ describe('no false alarm', () => {
       { cause: 'place-unknown', nodes: [3], packets: 1, text: expect.stringContaining('what it drops') },
     ]);
     expect([domain.counts.lost, ...domain.topology().links.map(({ lost }) => lost)]).toEqual([1, 0, 0, 0]);
+    expect(domain.topology().nodes.flatMap(({ drops }) => drops)).toEqual([]);
     named(domain, 3).wait().send(next(1).slice(0, 2)).wait();
     expect(domain.topology().links.map(({ lost }) => lost)).toEqual([0, 1, 0]);
   });
 
-  describe('from a packet that is sent to a node whose neighbour does not answer', () => {
-    /** Node 3 drops one packet that waited at `port`, and the next is not seen after node 2. */
-    function vanishAfterDrop(port: number, seconds: number) {
-      const { domain, next } = established();
-      const dropped = (n, egressIndex) => ({ ...droppedAt(next(n), 3, 'NEIGH_FAILED')[2], egressIndex });
-      domain.send([...next(0).slice(0, 2), dropped(0, port)]).wait(seconds);
-      domain.send(next(1).slice(0, 2));
-      return { domain, late: dropped(1, 4) };
-    }
+  describe('from a packet that is sent to a router whose neighbour does not answer', () => {
+    const droppedWaiting = (events: Event[], node: number, egressIndex: number, reason = 'NEIGH_FAILED') =>
+      droppedAt(events, node, reason).map((event) => (event.kind ? { ...event, egressIndex } : event));
     const causesOf = (domain: Domain) =>
-      findingsOf(domain).map(({ cause, packets }) => `${cause} ${packets}`);
+      findingsOf(domain)
+        .map(({ cause, packets }) => `${cause} ${packets}`)
+        .sort();
 
-    test('before its drop is reported, or after', () => {
-      const { domain, late } = vanishAfterDrop(4, 2);
-      expect(causesOf(domain).sort()).toEqual(['neighbour 1', 'place-unknown 1']);
-      expect(domain.topology().links.map(({ lost }) => lost)).toEqual([0, 0, 0]);
-      expect(causesOf(domain.send([late]))).toEqual(['neighbour 2']);
+    test.each([
+      ['NEIGH_FAILED', 'neighbour'],
+      ['LINK_DOWN', 'link-down'],
+    ])('before its drop for %s is reported, or after', (reason, cause) => {
+      const { domain, next } = established();
+      domain
+        .send(droppedWaiting(next(0), 3, 4, reason))
+        .wait(2)
+        .send(next(1).slice(0, 2));
+      expect(causesOf(domain)).toEqual([`${cause} 1`, 'place-unknown 1']);
+      expect(domain.topology().links[1]).toMatchObject({ from: 2, to: 3, lost: 0 });
+      expect(causesOf(domain.send(droppedWaiting(next(1), 3, 4, reason).slice(2)))).toEqual([`${cause} 2`]);
       expect(domain.counts.lost).toBe(2);
     });
 
+    test('at a switch, where the link is not known', () => {
+      const { domain, next } = established();
+      domain.send(next(0, { path: [1, 3, 4], by: 2, srcPort: 1 })).wait();
+      domain
+        .send(droppedWaiting(next(0), 2, 3))
+        .wait(2)
+        .send(next(1).slice(0, 1));
+      expect(causesOf(domain)).toEqual(['neighbour 1', 'place-unknown 1']);
+    });
+
+    test('in a partition that has only heard of the neighbour from another', () => {
+      const [teacher, pupil] = [established(), established()];
+      const notebook = new Notebook();
+      teacher.domain.joiner.state.notebook = notebook;
+      teacher.domain.send(droppedWaiting(teacher.next(0), 3, 4)).wait();
+      const empty = { rows: new Int32Array(0), reasons: [], news: [] };
+      const batch = encodeBatch({ ...empty, receiver: 'a', number: 1, lessons: notebook.take() });
+      pupil.domain.backend.add(decodeBatch(batch));
+      expect(causesOf(pupil.domain.send(pupil.next(1).slice(0, 2)))).toEqual(['place-unknown 1']);
+    });
+
     test.each([
-      ['is not on its way', 8, 2],
-      ['failed long ago', 4, 7],
-    ])('but the link is blamed if that neighbour %s', (_, port, seconds) => {
-      expect(causesOf(vanishAfterDrop(port, seconds).domain).sort()).toEqual(['link-loss 1', 'neighbour 1']);
+      ['is not on its way', 3, 8, 2],
+      ['failed long ago', 3, 4, 7],
+      ['is a host behind its last node', 4, 99, 2],
+    ])('but the link is blamed if that neighbour %s', (_, node, port, seconds) => {
+      const { domain, next } = established();
+      domain
+        .send(droppedWaiting(next(0), node, port))
+        .wait(seconds)
+        .send(next(1).slice(0, node - 1));
+      expect(causesOf(domain)).toEqual(['link-loss 1', 'neighbour 1']);
     });
   });
 

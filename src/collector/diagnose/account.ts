@@ -17,7 +17,7 @@ import { takeMeasures, timeHop, timeJourney } from './delays';
 import { endsProbe, isShortLived, loopOf } from './drops';
 import type { Ledger } from './ledger';
 import { notePath } from './moves';
-import { goesOn, hideoutIn, isWitnessedAcross, isWitnessedBeyond, linkAfter } from './trail';
+import { goesOn, isWitnessedAcross, isWitnessedBeyond, keeperAfter, linkAfter } from './trail';
 import { keepVerdict } from './verdicts';
 import { type Disappearance, isExcused, isSilent, wasSilent } from './witness';
 
@@ -205,17 +205,19 @@ export class Accountant {
     const disappearance = this.disappearance(visit, link);
     const next = link && network.node(state.flows.namespace(flow), link.to);
     const neverPassed = link !== undefined && isWitnessedAcross(state, flow, link, disappearance);
-    const hideout = neverPassed && next ? hideoutIn(state, flow, next, arrival) : undefined;
-    const isAcross = neverPassed && !hideout;
     const isLost = neverPassed || isWitnessedBeyond(state, flow, visit, disappearance);
+    const seemsOnLink = neverPassed || (isLost && !link);
+    const keeper = seemsOnLink ? keeperAfter(state, flow, visit, link, arrival) : undefined;
+    const isAcross = neverPassed && !keeper;
 
     let node = visit.node;
     let place: TroublePlace | undefined;
-    if (isAcross || (isLost && !link))
-      place = { kind: 'vanished', egress: visit.egress, others: link ? [link.to] : [] };
+    if (keeper)
+      [node, place] = [keeper.node, { kind: 'unplaced', hideout: keeper.hideout, others: [visit.id] }];
+    else if (seemsOnLink) place = { kind: 'vanished', egress: visit.egress, others: link ? [link.to] : [] };
     else if (isSilent(network, next, state.now) || (isLost && wasSilent(network, next, arrival)))
       [node, place] = [next, { kind: isLost ? 'silent-lost' : 'silent-uncertain' }];
-    else if (isLost) [node, place] = [next, { kind: 'unplaced', reason: hideout, others: [visit.id] }];
+    else if (isLost) [node, place] = [next, { kind: 'unplaced', others: [visit.id] }];
     else if (!isExcused(network, disappearance))
       place = { kind: 'uncertain', egress: link || goesOn(state, flow, visit) ? undefined : visit.egress };
     if (place) ledger.trouble(flow, node, place, packets, arrival);

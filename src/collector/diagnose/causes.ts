@@ -44,4 +44,6 @@ export const isLeaving = (reason: string): boolean =>
 export const isOnLink = (reason: string): boolean =>
   reason === 'LINK_DOWN' || reason === 'DEV_READY' || reason === 'LINK_REFUSED';
 
-export const isForWantOfNeighbour = (reason: string): boolean => reason.startsWith('NEIGH_');
+/** On a link that is down, packets wait for a neighbour too. */
+export const endsWaitForNeighbour = (reason: string): boolean =>
+  reason.startsWith('NEIGH_') || reason === 'LINK_DOWN';

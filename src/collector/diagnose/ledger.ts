@@ -1,10 +1,13 @@
 import { DROP, FLOW, HOP } from '../join/layouts';
 import { NONE } from '../join/slab';
 import type { JoinState } from '../join/state';
+import { noteDeafPort } from '../model/deaf-ports';
 import type { Link, NetworkNode } from '../model/network';
+import { UNKNOWN_PORT } from '../model/ports';
 import { largestAt } from '../model/sizes';
 import { type LinkTraffic, MAX_SPELLS, newTraffic, SPELL_PAUSE_MS, TALLY } from '../model/traffic';
 import { addTrouble, type TroublePlace } from '../model/troubles';
+import { endsWaitForNeighbour } from './causes';
 
 /** Enters what became of packets into the figures of their flow, its hops, and the model's nodes and links. */
 export class Ledger {
@@ -40,11 +43,15 @@ export class Ledger {
     packets: number,
     at: number,
   ): void {
-    const { flows, counts, reasons } = this.state;
+    const { flows, counts, reasons, notebook } = this.state;
     const record = node ? flows.drop(flow, node.id, code) : NONE;
     if (record === NONE) counts.detailsDropped++;
     else flows.drops.add(record, DROP.packets, packets);
     this.trouble(flow, node, { ...place, reason: reasons[code] }, packets, at);
+    if (!node || !endsWaitForNeighbour(reasons[code])) return;
+    const { egress = UNKNOWN_PORT } = place;
+    noteDeafPort(node, egress, at);
+    notebook?.noteDeafPort(node, egress, at);
   }
 
   missing(flow: number, node: NetworkNode | undefined, events: number, arrival: number): void {

@@ -92,7 +92,7 @@ function doubtFindings(node: NodePart, names: Names): Finding[] {
       );
     }
     const [from] = trouble.others ?? [];
-    const text = `${packets(trouble)} that ${names.text(from)} sent to ${names.text(id)} never arrived. ${WHY_UNPLACED[(trouble.reason as Hideout | undefined) ?? 'unreliable']}`;
+    const text = `${packets(trouble)} that ${names.text(from)} sent to ${names.text(id)} never arrived. ${WHY_UNPLACED[trouble.hideout ?? 'unreliable']}`;
     return findingOf({ kind: 'loss', cause: 'place-unknown', ...place }, trouble, text);
   });
 }

@@ -3,16 +3,13 @@ import type { Visit } from '../join/journey';
 import { PATH } from '../join/layouts';
 import { wayOf } from '../join/paths';
 import type { JoinState } from '../join/state';
+import { deafPortsOf } from '../model/deaf-ports';
 import type { UsualWay } from '../model/gaps';
 import type { Link, NetworkNode } from '../model/network';
 import { knownExit } from '../model/observe';
 import { mayBeSamePort, nearestOf, UNKNOWN_PORT } from '../model/ports';
 import type { Hideout } from '../model/troubles';
-import { isForWantOfNeighbour } from './causes';
 import { type Disappearance, wouldHaveReported } from './witness';
-
-/** A neighbour that did not answer is taken to be deaf for this much longer. Linux asks it for three seconds. */
-const DEAF_MS = 5000;
 
 interface Onward {
   path: number;
@@ -69,18 +66,28 @@ export function isWitnessedAcross(
   return wouldHaveReported(network, network.node(flows.namespace(flow), link.to), isLast, disappearance);
 }
 
-/** A node reports a packet as it leaves. So its silence clears it only if it can neither hold nor drop one unseen. */
-export function hideoutIn(
-  state: JoinState,
-  flow: number,
-  { id, exporter, troubles }: NetworkNode,
-  arrival: number,
-): Hideout | undefined {
+/** A router reports a packet as it leaves. The last node follows it from its arrival, and so keeps none unseen. */
+function hideoutIn(state: JoinState, flow: number, node: NetworkNode, arrival: number): Hideout | undefined {
+  const { id, exporter } = node;
+  if (exitOf(state, flow) === id) return undefined;
   if (state.network.agents.byExporter.get(exporter)?.identity?.isBlindToDrops) return 'unreported-drop';
   const leavesBy = (egress: number): boolean => onwardWays(state, flow, { id, egress }).length > 0;
-  for (const { kind, reason = '', egress = UNKNOWN_PORT, at } of troubles.values()) {
-    const isDeaf = kind === 'drop' && isForWantOfNeighbour(reason) && at >= arrival - DEAF_MS;
-    if (isDeaf && (leavesBy(egress) || !leavesBy(UNKNOWN_PORT))) return 'neighbour-queue';
+  const isOnWay = (port: number): boolean => leavesBy(port) || !leavesBy(UNKNOWN_PORT);
+  return deafPortsOf(node, arrival).some(isOnWay) ? 'neighbour-queue' : undefined;
+}
+
+/** The node after a visit, if the packet may have reached it and caused no event. Without a link, any that the flow has gone to. */
+export function keeperAfter(
+  state: JoinState,
+  flow: number,
+  visit: Visit,
+  link: Link | undefined,
+  arrival: number,
+): { node: NetworkNode; hideout: Hideout } | undefined {
+  for (const id of link ? [link.to] : onwardWays(state, flow, visit).map(({ nodes }) => nodes[0])) {
+    const node = state.network.node(state.flows.namespace(flow), id);
+    const hideout = node && hideoutIn(state, flow, node, arrival);
+    if (hideout) return { node, hideout };
   }
   return undefined;
 }

@@ -3,6 +3,7 @@
  * different flows. So what one learns goes through the stream to all.
  */
 import { BIN_MS, type ClockPair, lowerOf, mergeSample, type Sample } from './clock-pair';
+import { noteDeafPort } from './deaf-ports';
 import type { Link, Network, NetworkNode } from './network';
 import { noteSize } from './sizes';
 
@@ -12,12 +13,14 @@ const MAX_LESSONS = 2048;
 type End = [node: number, port: number, exporter: number];
 type LinkLesson = [namespace: number, from: End, to: End, silentNodes: number, at: number, size: number];
 type ClockLesson = [namespace: number, from: number, to: number, direction: number, sample: Sample];
+type DeafLesson = [namespace: number, node: number, port: number, at: number];
 
 /** Plain data, so that it can travel. */
 export interface Lessons {
   links: LinkLesson[];
   clocks: ClockLesson[];
   exits: [destination: number, node: number][];
+  deafPorts?: DeafLesson[];
 }
 
 /** Gathers lessons, each once. */
@@ -25,6 +28,7 @@ export class Notebook {
   private readonly links = new Map<string, LinkLesson>();
   private readonly clocks = new Map<string, ClockLesson>();
   private readonly exits = new Map<number, number>();
+  private readonly deafPorts = new Map<string, DeafLesson>();
 
   noteLink(link: Link, from: NetworkNode, to: NetworkNode, at: number, size: number): void {
     const key = `${from.namespace} ${from.id} ${link.egress} ${to.id} ${link.ingress} ${Math.floor(at / BIN_MS)}`;
@@ -48,19 +52,29 @@ export class Notebook {
     if (this.exits.size < MAX_LESSONS) this.exits.set(destination, node);
   }
 
+  noteDeafPort({ namespace, id }: NetworkNode, port: number, at: number): void {
+    if (this.deafPorts.size < MAX_LESSONS)
+      this.deafPorts.set(`${namespace} ${id} ${port}`, [namespace, id, port, at]);
+  }
+
   /** Undefined if there is nothing new. */
   take(): Lessons | undefined {
     const lessons = {
       links: [...this.links.values()],
       clocks: [...this.clocks.values()],
       exits: [...this.exits],
+      deafPorts: [...this.deafPorts.values()],
     };
-    for (const table of [this.links, this.clocks, this.exits]) table.clear();
+    for (const table of [this.links, this.clocks, this.exits, this.deafPorts]) table.clear();
     return Object.values(lessons).some(({ length }) => length > 0) ? lessons : undefined;
   }
 }
 
-export function learn(network: Network, { links, clocks, exits }: Lessons, now: number): void {
+export function learn(
+  network: Network,
+  { links, clocks, exits, deafPorts = [] }: Lessons,
+  now: number,
+): void {
   for (const [namespace, near, far, silentNodes, at, size] of links) {
     const [from, to] = [near, far].map(([id, , exporter]) => {
       const node = network.ensureNode(namespace, id);
@@ -75,4 +89,8 @@ export function learn(network: Network, { links, clocks, exits }: Lessons, now: 
     if (pair) mergeSample(network, pair, direction, sample, now);
   }
   for (const [destination, node] of exits) network.setExit(destination, node);
+  for (const [namespace, id, port, at] of deafPorts) {
+    const node = network.node(namespace, id);
+    if (node) noteDeafPort(node, port, at);
+  }
 }

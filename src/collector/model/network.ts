@@ -53,6 +53,8 @@ export interface NetworkNode {
   uncertain: number;
   troubles: Map<string, Trouble>;
   ports: Map<number, Port>;
+  /** By port, when a packet last waited there in vain. */
+  deafAt?: Map<number, number>;
   /** Laid out as a histogram. */
   transitDelays?: Float64Array;
   hasMarked: boolean;
@@ -79,6 +81,7 @@ function newNode(namespace: number, id: number): NetworkNode {
     uncertain: 0,
     troubles: new Map(),
     ports: new Map(),
+    deafAt: undefined,
     transitDelays: undefined,
     hasMarked: false,
     asReceived: 0,

@@ -8,7 +8,7 @@ export const MAX_NODE_TROUBLES = 256;
  * - `drop`: the kernel's `reason`. As `probe` it was the sender's aim, and as `loop` the end of one through `others`.
  * - `vanished`: lost after `egress`, on the way to the first of `others` if that is known.
  * - `unplaced`: lost on the way to this node or anywhere after it, while it was not reporting reliably. With a
- *   `Hideout` for its `reason`, it was reporting, and the packet got no further.
+ *   `hideout`, the packet may have got no further than into this node.
  * - `uncertain`, `missing`: the trail ends here; the node's event never came. `silent-…` if its agent was gone.
  * - `moved`: flows that left by `egress` for the first of `others`, and now by `newEgress` for the second.
  */
@@ -32,6 +32,7 @@ export type Hideout = 'unreported-drop' | 'neighbour-queue';
 export interface TroublePlace {
   kind: TroubleKind;
   reason?: string;
+  hideout?: Hideout;
   egress?: number;
   newEgress?: number;
   others?: number[];
@@ -47,12 +48,13 @@ export interface Trouble extends TroublePlace {
 
 export function troubleKey({
   kind,
-  reason = '',
+  reason,
+  hideout,
   egress = UNKNOWN_PORT,
   newEgress,
   others = [],
 }: TroublePlace): string {
-  return `${kind} ${reason} ${egress} ${newEgress ?? ''} ${others}`;
+  return `${kind} ${reason ?? hideout ?? ''} ${egress} ${newEgress ?? ''} ${others}`;
 }
 
 /** False if the node has no room for another kind. A negative count takes some back. */

@@ -80,9 +80,12 @@ export function decodeBatch(data: Uint8Array): Batch | undefined {
       Number.isInteger(count) &&
       [0, count * MORE_WORDS].includes(further.length) &&
       reasons.every((reason: unknown) => typeof reason === 'string') &&
-      [...news, ...(lessons ? [...lessons.links, ...lessons.clocks, ...lessons.exits] : [])].every(
-        Array.isArray,
-      ) &&
+      [
+        ...news,
+        ...(lessons
+          ? [...lessons.links, ...lessons.clocks, ...lessons.exits, ...(lessons.deafPorts ?? [])]
+          : []),
+      ].every(Array.isArray) &&
       [...(suspensions ?? []), ...(names ?? [])].every(Boolean);
     if (!sound) return undefined;
     const rows = new Int32Array(count * ROW.words);
