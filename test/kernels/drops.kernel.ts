@@ -1,9 +1,8 @@
 /** It counts every drop of a timer, so it runs on Debian's own kernels, under QEMU. */
-import { execFileSync } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sendDatagrams } from '../../src/lab/traffic';
-import { anchorOf } from '../support/kernel-objects';
-import { sendOnCpu, useNetwork } from '../support/network';
+import { anchorOf, recursionMisses } from '../support/kernel-objects';
+import { firewall, sendOnCpu, useNetwork } from '../support/network';
 import { range } from '../support/range';
 import { until } from '../support/wait';
 
@@ -12,18 +11,13 @@ const network = useNetwork('tc', { routers: 3 });
 test('each drop is reported once, also when its softirq interrupts the report of another', async () => {
   const { lab, sink } = network;
   await network.mark();
-  const drop = (hook, match) =>
-    `table ip6 t { chain c { type filter hook ${hook} priority 0; ${match} drop; }; }`;
-  lab.run('r3', 'nft -f -', drop('input', 'icmpv6 type nd-neighbor-solicit'));
-  lab.run('r2', 'nft -f -', drop('output', 'udp dport 9'));
+  lab.run('r3', 'nft -f -', firewall('input', 'icmpv6 type nd-neighbor-solicit'));
+  lab.run('r2', 'nft -f -', firewall('output', 'udp dport 9'));
   lab.sysctl('r2', 'ipv6/neigh/to-r3/retrans_time_ms', 10);
   lab.run('r2', 'ip -6 neigh flush dev to-r3');
 
   const anchor = anchorOf(lab.node('r2'));
-  const timesSkipped = () =>
-    JSON.parse(execFileSync('bpftool', ['-j', 'prog', 'show'], { encoding: 'utf8' })).find(
-      ({ name, map_ids }) => name === 'ioam_drop' && map_ids.includes(anchor),
-    ).recursion_misses ?? 0;
+  const timesSkipped = () => recursionMisses('ioam_drop', anchor);
   const storms = [0, 1].map((cpu) => sendOnCpu(lab, 'r2', cpu, { address: '::1', count: 1e8 }));
   const socket = lab.udpSocket('source');
   let sent = 0;

@@ -5,12 +5,9 @@ import { rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sendDatagrams } from '../../src/lab/traffic';
 import { dropLinksOf } from '../support/kernel-objects';
-import { type Network, sendOnCpu, useNetwork, WIRE } from '../support/network';
+import { firewall, type Network, sendOnCpu, useNetwork, WIRE } from '../support/network';
 import { HOOKS } from '../support/router';
 import { until } from '../support/wait';
-
-const firewall = (hook: string, match = 'meta l4proto udp', priority = 0) =>
-  `table ip6 t { chain c { type filter hook ${hook} priority ${priority}; ${match} drop; }; }`;
 
 /** The `drop` events of a member, once there are that many. */
 async function dropsAt({ lab }: Network, member: string, count: number, action: () => unknown) {

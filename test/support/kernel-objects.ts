@@ -13,6 +13,11 @@ export const programsUsing = (map: number): number[] =>
     .filter(({ map_ids }) => map_ids?.includes(map))
     .map(({ id }) => id);
 
+/** How often the kernel has skipped the program of that name which uses the map. */
+export const recursionMisses = (program: string, map: number): number =>
+  bpftool('prog show').find(({ name, map_ids }) => name === program && map_ids.includes(map))
+    .recursion_misses ?? 0;
+
 export const mapExists = (map: number) => bpftool('map show').some(({ id }) => id === map);
 
 export const pinsOf = (node: IoamNode) =>

@@ -117,6 +117,10 @@ export function useNetwork(hook, { routers = 4, fresh = false } = {}) {
   return network;
 }
 
+/** A ruleset for `nft -f` that drops what matches. */
+export const firewall = (hook: string, match = 'meta l4proto udp', priority = 0) =>
+  `table ip6 t { chain c { type filter hook ${hook} priority ${priority}; ${match} drop; }; }`;
+
 /** Starts a process that sends one flow to port 9, from the given CPU. It goes on when a datagram is refused. */
 export function sendOnCpu(lab: Lab, member: string, cpu: number, { address, count, gapMs = 0 }) {
   const script = `const socket = require('dgram').createSocket('udp6'); let sent = 0;
