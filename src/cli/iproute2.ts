@@ -1,6 +1,6 @@
 /** The words of `ip ioam` and `ip -6 route`, as patched for the paper's kernel. */
 import type { Netns } from '../node/kernel/netns';
-import { addressText, hostMask, parseAddress, parsePrefix } from '../protocol/address';
+import { addressText, hostMask, parseIpv6Address, parsePrefix } from '../protocol/address';
 import { invalid, quote } from '../protocol/error';
 
 /** Keywords and their values. One that takes no value has "". */
@@ -47,7 +47,7 @@ export function readRouteWords(given: readonly string[] = []): Words {
     throw invalid('ioamctl marks with DEX only; the kernel itself adds traces, with "ip -6 route"');
   const words = readWords(given, ROUTE_KEYWORDS);
   if ((words.encap ?? 'ioam6') !== 'ioam6') throw invalid(`encap must be ioam6, not ${quote(words.encap)}`);
-  if (words.via !== undefined) words.via = addressText(parseAddress(words.via, 'via'));
+  if (words.via !== undefined) words.via = addressText(parseIpv6Address(words.via, 'via'));
   return words;
 }
 

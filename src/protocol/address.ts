@@ -1,10 +1,25 @@
-import { isIPv6 } from 'node:net';
+import { isIPv4, isIPv6 } from 'node:net';
 import { invalid, quote } from './error';
 
-/** An IPv6 prefix; the bits of `address` past `length` are zero. */
+/** Every address has 128 bits here. One of IPv4 stands behind this prefix, ::ffff:0:0/96 (RFC 4291, 2.5.5.2). */
+const IPV4_START = 0xffffn << 32n;
+const IPV4_PREFIX_LENGTH = 96;
+
+/** The bits of `address` past `length` are zero. Both count in 128 bits, for IPv4 too. */
 export interface Prefix {
   address: bigint;
   length: number;
+  /** It was given as IPv4. As a route, ::ffff:0:0/96 is for IPv6 packets. */
+  ipv4?: boolean;
+}
+
+export function isIpv4Address(address: bigint): boolean {
+  return address >> 32n === 0xffffn;
+}
+
+/** Whether the 16 bytes at `offset` stand for an IPv4 address, which is then their last four. */
+export function isIpv4At(view: DataView, offset: number): boolean {
+  return view.getUint32(offset + 8) === 0xffff && (view.getInt32(offset) | view.getInt32(offset + 4)) === 0;
 }
 
 function groupsOf(text: string): number[] {
@@ -17,6 +32,12 @@ function groupsOf(text: string): number[] {
 }
 
 export function parseAddress(value: unknown, what = 'address'): bigint {
+  if (typeof value === 'string' && isIPv4(value)) return parseIpv6Address(`::ffff:${value}`);
+  if (typeof value === 'string' && isIPv6(value)) return parseIpv6Address(value, what);
+  throw invalid(`${what} must be an IP address such as 2001:db8::1 or 192.0.2.1, not ${quote(value)}`);
+}
+
+export function parseIpv6Address(value: unknown, what = 'address'): bigint {
   if (typeof value !== 'string' || !isIPv6(value) || value.includes('%')) {
     throw invalid(`${what} must be an IPv6 address such as 2001:db8::1, not ${quote(value)}`);
   }
@@ -32,8 +53,19 @@ export function addressBytes(address: bigint): Buffer {
   return bytes;
 }
 
-/** The RFC 5952 text of the 16 bytes at `offset`. */
+/** The text of the 16 bytes at `offset`: dotted if they stand for IPv4, and otherwise that of RFC 5952. */
 export function formatAddress(bytes: Uint8Array, offset = 0): string {
+  const isIpv4 =
+    bytes[offset + 10] === 0xff && isIpv4At(new DataView(bytes.buffer, bytes.byteOffset), offset);
+  return isIpv4 ? formatIpv4(bytes, offset + 12) : formatIpv6(bytes, offset);
+}
+
+/** The text of the 4 bytes at `offset`. */
+export function formatIpv4(bytes: Uint8Array, offset = 0): string {
+  return `${bytes[offset]}.${bytes[offset + 1]}.${bytes[offset + 2]}.${bytes[offset + 3]}`;
+}
+
+export function formatIpv6(bytes: Uint8Array, offset = 0): string {
   const groups: string[] = [];
   let longestEnd = 0;
   let longest = 1;
@@ -66,21 +98,35 @@ export function hostMask(length: number): bigint {
   return (1n << BigInt(128 - length)) - 1n;
 }
 
-/** Reads `ADDR/LEN`, a bare address (/128) or `default`. */
+/** The prefix of `length` bits in the 4 or 16 bytes of an address. Without bytes, all of that family. */
+export function prefixOfBytes(bytes: Buffer | undefined, length: number, ipv4: boolean): Prefix {
+  const address = bytes ? BigInt(`0x${bytes.toString('hex')}`) : 0n;
+  return ipv4
+    ? { address: IPV4_START | address, length: IPV4_PREFIX_LENGTH + length, ipv4 }
+    : { address, length };
+}
+
+/** Reads `ADDR/LEN`, a bare address, or `default` for all of IPv6. */
 export function parsePrefix(value: unknown, what = 'prefix'): Prefix {
-  const match =
-    typeof value === 'string' && /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(value === 'default' ? '::/0' : value);
-  if (!match || !isIPv6(match[1]) || Number(match[2] ?? 0) > 128) {
-    throw invalid(`${what} must be an IPv6 prefix such as 2001:db8::/64, not ${quote(value)}`);
-  }
-  const length = Number(match[2] ?? 128);
-  return { address: parseAddress(match[1]) & ~hostMask(length), length };
+  const [, text = '', bits] =
+    (typeof value === 'string' && /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(value === 'default' ? '::/0' : value)) ||
+    [];
+  const ipv4 = isIPv4(text);
+  const length = bits === undefined ? 128 : Number(bits) + (ipv4 ? IPV4_PREFIX_LENGTH : 0);
+  if (!(ipv4 || isIPv6(text)) || length > 128)
+    throw invalid(`${what} must be an IP prefix such as 2001:db8::/64 or 192.0.2.0/24, not ${quote(value)}`);
+  return { address: parseAddress(text) & ~hostMask(length), length, ...(ipv4 && { ipv4 }) };
 }
 
-export function prefixText({ address, length }: Prefix): string {
-  return `${addressText(address)}/${length}`;
+export function prefixText({ address, length, ipv4 }: Prefix): string {
+  if (ipv4) return `${addressText(address)}/${length - IPV4_PREFIX_LENGTH}`;
+  return `${formatIpv6(addressBytes(address))}/${length}`;
 }
 
+/** No short prefix of IPv6, such as ::/0, contains an IPv4 address. */
 export function prefixContains(prefix: Prefix, address: bigint): boolean {
-  return (address & ~hostMask(prefix.length)) === prefix.address;
+  return (
+    (address & ~hostMask(prefix.length)) === prefix.address &&
+    (prefix.length >= IPV4_PREFIX_LENGTH || !isIpv4Address(address))
+  );
 }

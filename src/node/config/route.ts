@@ -1,4 +1,10 @@
-import { addressText, parseAddress, parsePrefix, prefixContains, prefixText } from '../../protocol/address';
+import {
+  addressText,
+  parseIpv6Address,
+  parsePrefix,
+  prefixContains,
+  prefixText,
+} from '../../protocol/address';
 import { invalid, quote } from '../../protocol/error';
 import { ONES_16, ONES_32 } from '../../protocol/event';
 import { type Fields, fault, fieldsOf, optional, required, withoutUndefined } from '../../protocol/fields';
@@ -52,7 +58,7 @@ function parseMarkablePrefix(value: unknown): string {
 }
 
 function parseTunnelEnd(value: unknown, what: string): string {
-  const address = parseAddress(value, what);
+  const address = parseIpv6Address(value, what);
   if (address >> 64n === 0n || isMulticastOrLinkLocal(address)) {
     throw invalid(`${what} must be a routable unicast address, not ${addressText(address)}`);
   }
