@@ -11,8 +11,9 @@
 #include "lib/event.h"
 #include "lib/flow.h"
 #include "lib/follow.h"
+#include "lib/ipv4_table.h"
 #include "lib/reason.h"
-#include "lib/route_tree.h"
+#include "lib/refusal.h"
 #include "lib/segments.h"
 #include "lib/select.h"
 #include "lib/tcp.h"
@@ -24,6 +25,11 @@ enum { FOR_THIS_HOST = 0, FOR_MULTICAST = 2, LOOPBACK = 1, NOT_COUNTED = 1 };
 INLINE struct net_device *routed_device(struct sk_buff *skb) {
   struct dst_entry *route = (void *)(skb->_skb_refdst & ~NOT_COUNTED);
   return has_field(dst_entry, dev) && route ? BPF_CORE_READ(route, dev) : NULL;
+}
+
+INLINE int route_error(struct sk_buff *skb) {
+  struct dst_entry *route = (void *)(skb->_skb_refdst & ~NOT_COUNTED);
+  return has_field(dst_entry, error) && route ? BPF_CORE_READ(route, error) : 0;
 }
 
 // 0 if there is no device. A socket uses the field for other things.
@@ -80,6 +86,9 @@ APART bool report_followed(frame_t *frame, struct packet *packet, struct sk_buff
     return true;
   }
   recall_followed(packet, record);
+  if (packet->flags & USER_IPV4 &&
+      (is_dropped_for(reason, IP_RPFILTER) || is_dropped_for(reason, IP_INADDRERRORS)))
+    note_refusal(packet);
   if (is_of_train && !frame_segment_size(frame)) packet->segments = 1;
   record->segments -= packet->segments;
   release(place_of(held), record->segments ? identity | state_of(held) : 0);
@@ -127,7 +136,9 @@ INLINE bool was_bound_for_core(const struct config *config, struct packet *packe
   // It has no route yet, or one that leads nowhere.
   const struct interface *in = find_interface(config, packet->ingress);
   if (packet->ingress && (in ? config->has_edge && !(in->flags & INTERFACE_EDGE) : !routed)) return false;
-  return !is_local_in(local_table(BPF_CORE_READ(routed ?: device, nd_net.net)), &packet->ip.dst);
+  struct net *net = BPF_CORE_READ(routed ?: device, nd_net.net);
+  if (is_ipv6(&packet->ip)) return !is_local_in(local_table(net), &packet->ip.dst);
+  return has_feature(FEATURE_IPV4_ADDRESSES) && !is_local_ipv4_in(net, &packet->ip.dst);
 }
 
 // It takes no sequence number, since it never had the option. A packet that has passed the egress hook
@@ -136,7 +147,8 @@ APART void report_unmarked(frame_t *frame, const struct config *config, struct p
                            struct sk_buff *skb) {
   packet->ingress = skb->skb_iif;
   if (!is_for_us(skb) || has_left(config, skb, &packet->role) || packet->ip.hop_limit <= 1 ||
-      is_control(packet) || is_export(frame, config, packet) || !was_bound_for_core(config, packet, skb))
+      is_control(packet) || has_low_ttl(packet) || is_export(frame, config, packet) ||
+      !was_bound_for_core(config, packet, skb))
     return;
   struct route *route = entry(&routes, find_route(config, packet));
   if (!route || !is_in_share(route, packet, &route->drops_seen)) return;
@@ -155,7 +167,7 @@ APART void report_unmarked(frame_t *frame, const struct config *config, struct p
 APART bool may_matter(frame_t *frame, const struct config *config, struct sk_buff *skb, __u32 reason) {
   struct ipv6_header ip;
   if (frame_load(frame, 0, &ip, sizeof(ip))) return false;
-  return ip.next_header == HOP_BY_HOP || has_route(config, &ip.dst) ||
+  return ip.next_header == HOP_BY_HOP || has_route(config, &ip) ||
          (follows_any() && (ip.next_header == FRAGMENT || has_record(buffer_identity(skb)) ||
                             (ip.next_header == UDP && is_refusal(reason))));
 }
@@ -179,16 +191,18 @@ SUBPROGRAM int takes_drop(const struct packet *packet, __u64 buffer, __u32 is_sp
 
 INLINE int watch_drop(struct sk_buff *skb, void *location, __u32 reason, bool is_spare) {
   const struct config *config = active_config();
-  if (!config || skb->protocol != bpf_htons(ETHERTYPE_IPV6) || is_no_drop(reason)) return 0;
+  if (!config || is_no_drop(reason)) return 0;
+  bool ipv6 = skb->protocol == bpf_htons(ETHERTYPE_IPV6);
+  if (!ipv6 && (skb->protocol != bpf_htons(ETHERTYPE_IPV4) || !looks_at_ipv4(config))) return 0;
   __u64 cookie = cookie_of(BPF_CORE_READ(skb, dev)) ?: cookie_of(routed_device(skb));
   if (cookie && cookie != config->net_cookie) return 0;
 
   frame_t frame = frame_of(skb);
   struct packet packet = {};
-  if (!may_matter(&frame, config, skb, reason) || !parse_any(&frame, &packet) || packet.flags & MALFORMED ||
-      !takes_drop(&packet, buffer_identity(skb), is_spare))
-    return 0;
-  packet.reason = reason_by_place(reason, (__u64)location);
+  bool is_read = ipv6 ? may_matter(&frame, config, skb, reason) && parse_any(&frame, &packet)
+                      : parse_ipv4(&frame, &packet, 0);
+  if (!is_read || packet.flags & MALFORMED || !takes_drop(&packet, buffer_identity(skb), is_spare)) return 0;
+  packet.reason = reason_by_place(reason, (__u64)location, route_error(skb));
   if (packet.flags & HAS_DEX) {
     if (cookie) report_marked(&frame, config, &packet, skb);
   } else if (!may_be_followed(config, skb->skb_iif) || !report_followed(&frame, &packet, skb, cookie)) {

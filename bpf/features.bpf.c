@@ -59,6 +59,13 @@ INLINE bool shows_multipath(void) {
           (has_field(net, ipv6.fib6_has_custom_rules) && has_field(net, ipv6.fib6_rules_require_fldissect)));
 }
 
+INLINE bool shows_ipv4_table(void) {
+  return has_field(net, ipv4.fib_table_hash) && has_field(fib_table, tb_id) &&
+         has_field(fib_table, tb_data) && has_field(key_vector, key) && has_field(key_vector, pos) &&
+         has_field(key_vector, bits) && has_field(key_vector, leaf) && has_field(fib_alias, fa_type) &&
+         has_field(fib_alias, fa_slen);
+}
+
 SEC("tc")
 int ioam_features(struct __sk_buff *frame) {
   __u32 found = 0;
@@ -72,6 +79,8 @@ int ioam_features(struct __sk_buff *frame) {
   if (has_field(fib6_table, tb6_root.fn_sernum)) found |= FEATURE_ROUTE_SERIALS;
   if (shows_multipath()) found |= FEATURE_MULTIPATH_ROUTES;
   if (has_field(sk_buff, _skb_refdst) && has_field(dst_entry, _metrics)) found |= FEATURE_ROUTE_MTUS;
-  if (!may_have_netfilter() || has_field(net, nf.hooks_ipv6)) found |= FEATURE_NETFILTER_HOOKS;
+  if (!may_have_netfilter() || (has_field(net, nf.hooks_ipv4) && has_field(net, nf.hooks_ipv6)))
+    found |= FEATURE_NETFILTER_HOOKS;
+  if (shows_ipv4_table()) found |= FEATURE_IPV4_ADDRESSES;
   return found;
 }

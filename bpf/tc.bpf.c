@@ -14,6 +14,7 @@
 #include "lib/hide.h"
 #include "lib/link.h"
 #include "lib/probe.h"
+#include "lib/refusal.h"
 #include "lib/reset.h"
 #include "lib/reveal.h"
 #include "lib/token.h"
@@ -63,13 +64,20 @@ INLINE bool may_nest(frame_t *frame, const struct config *config, const struct i
   return !has_feature(FEATURE_AGGREGATES) || BPF_CORE_READ((struct sk_buff *)frame, inner_protocol);
 }
 
+// A subnet's broadcast address looks like any other.
+INLINE bool is_broadcast(frame_t *frame, const struct packet *packet) {
+  const __u8 *mac = packet->link_length ? frame_peek(frame, 0, 1) : NULL;
+  return mac && *mac & 1;
+}
+
 INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {
   const struct packet *packet = &work->packet;
   const struct ipv6_header *outer = &work->headers.ip;
   struct next_hop *hop = &work->marked_hop;
   // The tag belongs to the packet's own way, and the tunnel may take another.
   if (frame->vlan_present) return skip(SKIPPED_VLAN);
-  long result = look_up_route(frame, outer, IPV6, packet->ingress ?: LOOPBACK, hop);
+  if (packet->flags & USER_IPV4 && is_broadcast(frame, packet)) return skip(SKIPPED_CONTROL);
+  long result = look_up_route(frame, outer, outer->next_header, packet->ingress ?: LOOPBACK, hop);
   if (result == BPF_FIB_LKUP_RET_SUCCESS) {
     hop->rerouted = is_addressed_to(frame, packet, hop) ? SAME_NEIGHBOUR : TO_NEIGHBOUR;
   } else if (result == BPF_FIB_LKUP_RET_NO_NEIGH || result == BPF_FIB_LKUP_RET_FWD_DISABLED) {
@@ -94,9 +102,9 @@ INLINE int redirect_tunnel(frame_t *frame, const struct packet *packet, const st
   return bpf_redirect_neigh(hop->ifindex, &neighbour, sizeof(neighbour), 0);
 }
 
-INLINE long link_length_of(frame_t *frame, const struct interface *interface) {
-  if (!(interface->flags & INTERFACE_RAW_IP)) return ethernet_length(frame);
-  return frame->protocol == bpf_htons(ETHERTYPE_IPV6) ? 0 : NOT_IPV6;
+INLINE long link_length_of(frame_t *frame, const struct interface *interface, __u16 type) {
+  if (!(interface->flags & INTERFACE_RAW_IP)) return ethernet_length(frame, type);
+  return frame->protocol == bpf_htons(type) ? 0 : OTHER_PROTOCOL;
 }
 
 INLINE void leave_token(frame_t *frame, const struct config *config, enum event_role role) {
@@ -105,15 +113,15 @@ INLINE void leave_token(frame_t *frame, const struct config *config, enum event_
 }
 
 // Whether a packet that is addressed to this node may yet leave it, once its address is translated.
-INLINE bool may_pass_on(frame_t *frame, const struct config *config) {
-  return config->has_edge && may_filter_before_routing(frame);
+INLINE bool may_pass_on(frame_t *frame, const struct config *config, const struct packet *packet) {
+  return config->has_edge && may_filter_before_routing(frame, packet);
 }
 
 INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct work *work) {
   struct packet *packet = &work->packet;
-  bool local = is_local(frame, &packet->ip.dst);
+  bool local = is_for_node(frame, &packet->ip);
   packet->role = ROLE_DECAP;
-  if (local && !may_pass_on(frame, config)) {
+  if (local && !may_pass_on(frame, config, packet)) {
     report_dex(frame, packet);
     follow_to_socket(frame, work);
   } else if (local || !remarks_to_be_measured(frame, work)) {
@@ -121,9 +129,35 @@ INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct
   }
 }
 
+// Whether the kernel would drop the packet inside for its way in: that interface does not forward IPv4, or
+// the way back leaves by another.
+SUBPROGRAM int is_on_wrong_way(frame_t *frame, struct work *work) {
+  if (!work || likely(!takes_refusal(&work->packet))) return false;
+  struct ipv6_header *back = &work->headers.ip;
+  widen(back, &(struct ipv4_header){.src = unmapped(&work->packet.flow.dst),
+                                    .dst = unmapped(&work->packet.flow.src)});
+  long result = look_up_route(frame, back, 0, frame->ifindex, &work->hop);
+  return result == BPF_FIB_LKUP_RET_FWD_DISABLED ||
+         ((result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH) &&
+          work->hop.ifindex != frame->ifindex);
+}
+
+// The first release marks other people's IPv4 tunnels inline, and only the label tells those from ours.
+INLINE bool is_for_tunnel_device(const struct config *config, const struct packet *packet) {
+  return config->has_tunnel_device && label_of(&packet->ip) != tunnel_label(packet, 0);
+}
+
 INLINE int receive_at_tunnel_end(frame_t *frame, const struct config *config, struct work *work) {
   struct packet *packet = &work->packet;
   if (is_probe(&packet->dex)) return unwrap_probe(frame, packet) ? bpf_redirect(frame->ifindex, 0) : NEXT;
+  if (packet->flags & USER_IPV4) {
+    bool is_foreign = is_for_tunnel_device(config, packet);
+    if (is_foreign || is_on_wrong_way(frame, work)) {
+      report_journey_end(frame, packet);
+      if (is_foreign) strip(frame, packet, STRIP_DEX);
+      return NEXT;
+    }
+  }
   if (end_tunnel(frame, packet) == DROP) return TC_ACT_SHOT;
   if (packet->flags & FROM_TUNNEL) {
     follow_unwrapped(frame, config, work);
@@ -146,7 +180,7 @@ INLINE int receive_with_ioam(frame_t *frame, const struct config *config, struct
   if (is_own_tunnel(packet)) return receive_at_tunnel_end(frame, config, work);
   // Other options stay for the kernel's own IOAM, and other namespaces are not ours to end.
   bool is_ours = may_lose_mark(packet) && knows_namespace(packet->dex.namespace_id);
-  if (is_ours && may_pass_on(frame, config) && !(packet->flags & HAS_TRACE) &&
+  if (is_ours && may_pass_on(frame, config, packet) && !(packet->flags & HAS_TRACE) &&
       hide_mark(frame, work, DUE_IF_NOT_DELIVERED))
     return NEXT;
   report_journey_end(frame, packet);
@@ -182,19 +216,48 @@ INLINE int receive(frame_t *frame, const struct config *config, bool edge, struc
   return NEXT;
 }
 
+// Returns the identity of the packet's buffer.
+INLINE __u64 reuse_buffer(frame_t *frame, const struct config *config, const struct interface *in) {
+  __u64 buffer = buffer_identity(frame);
+  if (follows_any() && has_record(buffer) && !(in->flags & INTERFACE_STACKED) &&
+      frame->cb[TOKEN_WORD] != arrival_token(config))
+    forget_buffer(buffer);
+  return buffer;
+}
+
+// Bare IPv4 carries no IOAM. It may be an error about what we tunnelled, or need its time.
+INLINE int receive_ipv4(frame_t *frame, const struct config *config, const struct interface *in) {
+  long link_length = link_length_of(frame, in, ETHERTYPE_IPV4);
+  if (link_length < 0) return NEXT;
+  reuse_buffer(frame, config, in);
+  bool edge = in->flags & INTERFACE_EDGE;
+  const struct ipv4_header *ip = frame_peek(frame, link_length, sizeof(*ip));
+  bool may_be_error = !edge && (!ip || ip->protocol == ICMP);
+  if (!config->ipv4_range_count || !(may_be_error || config->times_all_arrivals) ||
+      has_moved_away(frame, config))
+    return NEXT;
+  struct work *work = begin_work(config);
+  if (!work) return NEXT;
+  int verdict = NEXT;
+  if (parse_ipv4(frame, &work->packet, link_length)) {
+    time_arrival(config, &work->packet);
+    if (!edge && is_icmp(&work->packet) && receive_ipv4_error(frame, work) == DROP) verdict = TC_ACT_SHOT;
+  }
+  end_work(work);
+  return verdict;
+}
+
 SEC("tc")
 int ioam_ingress(frame_t *frame) {
   const struct config *config = active_config();
   const struct interface *in = config ? find_interface(config, frame->ifindex) : NULL;
   if (!in) return NEXT;
   forget_given_hash(frame, config, in);
-  long link_length = link_length_of(frame, in);
+  long link_length = link_length_of(frame, in, ETHERTYPE_IPV6);
+  if (link_length == OTHER_PROTOCOL) return looks_at_ipv4(config) ? receive_ipv4(frame, config, in) : NEXT;
   if (link_length < 0) return is_stopped_unread(in, link_length) ? TC_ACT_SHOT : NEXT;
   bool edge = in->flags & INTERFACE_EDGE;
-  __u64 buffer = buffer_identity(frame);
-  if (follows_any() && has_record(buffer) && !(in->flags & INTERFACE_STACKED) &&
-      frame->cb[TOKEN_WORD] != arrival_token(config))
-    forget_buffer(buffer);
+  __u64 buffer = reuse_buffer(frame, config, in);
   bool may_be_reset = !edge && config->range_count && may_be_firewalls_reset(frame, link_length);
   if (is_plain(frame, link_length) && !may_be_reset && !config->times_all_arrivals) return NEXT;
   if (has_moved_away(frame, config)) return NEXT;
@@ -235,9 +298,9 @@ INLINE int send_in_core(frame_t *frame, const struct config *config, struct work
 }
 
 INLINE int send(frame_t *frame, const struct config *config, const struct interface *out, struct work *work,
-                __u32 link_length) {
+                __u32 link_length, bool ipv4) {
   struct packet *packet = &work->packet;
-  if (!parse(frame, packet, link_length)) return NEXT;
+  if (!(ipv4 ? parse_ipv4(frame, packet, link_length) : parse(frame, packet, link_length))) return NEXT;
   packet->ingress = frame->ingress_ifindex;
   packet->egress = frame->ifindex;
   packet->hop_limit = packet->ip.hop_limit;
@@ -246,7 +309,7 @@ INLINE int send(frame_t *frame, const struct config *config, const struct interf
   if ((packet->flags & HAS_IOAM || config->times_all_arrivals) && find_interface(config, packet->ingress))
     recall_arrival(packet);
   if (packet->ingress && first_time) {
-    if (out->flags & INTERFACE_FORWARDS) leave_detour(frame, work);
+    if (out->flags & INTERFACE_FORWARDS && !(packet->flags & USER_IPV4)) leave_detour(frame, work);
     if (work->buffer && (packet->flags & FRAGMENTED || has_record(work->buffer)) &&
         may_be_followed(config, packet->ingress))
       meet_followed(frame, work, edge);
@@ -260,22 +323,25 @@ int ioam_egress(frame_t *frame) {
   const struct config *config = active_config();
   const struct interface *out = config ? find_interface(config, frame->ifindex) : NULL;
   if (!out) return NEXT;
-  long link_length = link_length_of(frame, out);
+  long link_length = link_length_of(frame, out, ETHERTYPE_IPV6);
+  bool ipv4 = link_length == OTHER_PROTOCOL && looks_at_ipv4(config);
+  if (ipv4) link_length = link_length_of(frame, out, ETHERTYPE_IPV4);
   if (link_length < 0) return is_stopped_unread(out, link_length) ? TC_ACT_SHOT : NEXT;
   // A veth would hand the hash to the next router, which might then choose other paths than it did.
   if (!(out->flags & (INTERFACE_EDGE | INTERFACE_VETH)) && !has_moved_away(frame, config))
-    hash_as_unmarked(frame, link_length);
+    hash_as_unmarked(frame, link_length, ipv4);
   __u64 buffer = follows_any() ? buffer_identity(frame) : 0;
-  bool may_mark = config->range_count && !(out->flags & INTERFACE_EDGE);
-  if (!may_mark && !(out->flags & INTERFACE_FORWARDS) && is_plain(frame, link_length) &&
-      !(buffer && has_record(buffer)))
-    return NEXT;
+  bool may_mark = (ipv4 ? config->ipv4_range_count : config->range_count) && !(out->flags & INTERFACE_EDGE);
+  // Fragments are followed by what they are, and not by their buffer.
+  bool is_ordinary = ipv4 ? is_whole_ipv4(frame, link_length)
+                          : !(out->flags & INTERFACE_FORWARDS) && is_plain(frame, link_length);
+  if (!may_mark && is_ordinary && !(buffer && has_record(buffer))) return NEXT;
   if (has_moved_away(frame, config)) return NEXT;
 
   struct work *work = begin_work(config);
-  if (!work) return is_stopped_unworked(frame, out, link_length) ? TC_ACT_SHOT : NEXT;
+  if (!work) return !ipv4 && is_stopped_unworked(frame, out, link_length) ? TC_ACT_SHOT : NEXT;
   work->buffer = buffer;
-  int verdict = send(frame, config, out, work, link_length);
+  int verdict = send(frame, config, out, work, link_length, ipv4);
   end_work(work);
   return verdict;
 }

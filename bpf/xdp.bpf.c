@@ -123,6 +123,8 @@ INLINE int receive(frame_t *frame, const struct config *config, const struct int
   bool edge = in->flags & INTERFACE_EDGE;
   if (!parse(frame, packet, link_length)) return XDP_PASS;
   if (!edge && !is_forwarding(in) && !is_own_tunnel(packet)) return XDP_PASS;
+  // The kernel forwards all bare IPv4, which the tunnelled packets of the same flow must not overtake.
+  if (!edge && packet->flags & USER_IPV4) return XDP_PASS;
   packet->ingress = in->ifindex;
   if (config->times_all_arrivals) packet->time = bpf_ktime_get_tai_ns();
   forget_earlier_batches(work);
@@ -140,14 +142,29 @@ INLINE int receive(frame_t *frame, const struct config *config, const struct int
   return XDP_PASS;
 }
 
+// At an edge, no tc program may follow that could tell when it arrived.
+SUBPROGRAM int time_ipv4(frame_t *frame) {
+  const struct config *config = active_config();
+  if (!config || ethernet_length(frame, ETHERTYPE_IPV4) != ETHERNET_LENGTH || has_moved_away(frame, config))
+    return 0;
+  struct work *work = begin_work(config);
+  if (!work) return 0;
+  if (parse_ipv4(frame, &work->packet, ETHERNET_LENGTH)) time_arrival(config, &work->packet);
+  end_work(work);
+  return 0;
+}
+
 SEC("xdp.frags")
 int ioam_xdp(frame_t *frame) {
   const struct config *config = active_config();
   const struct interface *in = config ? find_interface(config, frame->ingress_ifindex) : NULL;
   if (!in || !(in->flags & INTERFACE_XDP)) return XDP_PASS;
-  long link_length = ethernet_length(frame);
-  if (link_length < 0) return is_stopped_unread(in, link_length) ? XDP_DROP : XDP_PASS;
+  long link_length = ethernet_length(frame, ETHERTYPE_IPV6);
   bool is_timed = in->flags & INTERFACE_EDGE && config->times_all_arrivals;
+  if (link_length < 0) {
+    if (config->ipv4_range_count && is_timed) time_ipv4(frame);
+    return is_stopped_unread(in, link_length) ? XDP_DROP : XDP_PASS;
+  }
   if (!is_forwarding(in) && is_plain(frame, link_length) && !is_timed) return XDP_PASS;
   if (has_moved_away(frame, config)) return XDP_PASS;
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// Learns from the ICMPv6 errors that marked packets cause, and keeps the mark out of what their senders are
+// Learns from the ICMP errors that marked packets cause, and keeps the mark out of what their senders are
 // told.
 //
 // Anyone in the core can forge an error. All that it can bring about here is that packets go unmarked.
@@ -7,6 +7,7 @@
 
 #include "doubt.h"
 #include "ingress.h"
+#include "ipv4_edit.h"
 #include "loop.h"
 #include "path_mtu.h"
 #include "select.h"
@@ -29,8 +30,11 @@ SUBPROGRAM int read_error(frame_t *frame, struct work *work, __u32 skipped) {
   __u32 offset = work->packet.transport_offset;
   if (offset > MAX_HEADER_LENGTH || frame_load(frame, offset, &work->error, sizeof(work->error)))
     return false;
-  work->other = (struct packet){.link_length = offset + sizeof(work->error) + skipped};
-  return parse_any(frame, &work->other);
+  offset += sizeof(work->error) + skipped;
+  work->other = (struct packet){.link_length = offset};
+  bool ipv4 = is_ipv4(&work->packet.ip);
+  return (!ipv4 && parse_any(frame, &work->other)) ||
+         ((ipv4 || skipped) && parse_ipv4(frame, &work->other, offset));
 }
 
 INLINE __u32 type_and_code(const struct icmp_header *error) {
@@ -39,7 +43,7 @@ INLINE __u32 type_and_code(const struct icmp_header *error) {
 
 // A quote that is cut short is not read as far as the packet inside.
 INLINE bool quotes_tunnel(const struct packet *quote) {
-  return quote->flags & TUNNELLED || quote->flow.protocol == IPV6;
+  return quote->flags & TUNNELLED || is_tunnel_protocol(quote->flow.protocol);
 }
 
 // The mark is the whole Hop-by-Hop header, or else a block at its end.
@@ -181,6 +185,45 @@ SUBPROGRAM int relay_error(frame_t *frame, struct work *work, __u32 overhead) {
   return frame_store(frame, packet->transport_offset, &work->error, sizeof(work->error));
 }
 
+enum { IPV4_UNREACHABLE = 3, FRAGMENTATION_NEEDED = 4 };
+
+// Likewise for IPv4, as "fragmentation needed". It comes from the packet's destination, since the kernel
+// takes in nothing from an address of its own. A sender that allows fragments is told nothing.
+SUBPROGRAM int relay_ipv4_error(frame_t *frame, struct work *work, __u32 overhead) {
+  if (!work || work->packet.ip.next_header != ICMPV6) return 0;
+  struct packet *packet = &work->packet;
+  struct marked_headers *outer = &work->headers;
+  __u32 quote = packet->transport_offset + sizeof(work->error), length = bpf_ntohs(packet->ip.payload_length);
+  struct {
+    struct ipv4_header ip;
+    struct icmp_header icmp;
+  } start = {};
+  *outer = (struct marked_headers){};
+  if (frame_load(frame, quote + overhead, &start.ip, sizeof(start.ip)) ||
+      !(start.ip.fragment & bpf_htons(DONT_FRAGMENT)) ||
+      load_available(frame, quote, quote + overhead, outer, sizeof(*outer)) != overhead)
+    return 0;
+  start.ip = (struct ipv4_header){.version_and_words = PLAIN_IPV4,
+                                  .length = bpf_htons(IPV4_LENGTH + length - overhead),
+                                  .ttl = TUNNEL_HOP_LIMIT,
+                                  .protocol = ICMP,
+                                  .src = unmapped(&work->other.ip.dst),
+                                  .dst = unmapped(&work->other.ip.src)};
+  start.ip.checksum = ~fold_checksum(sum_change(NULL, 0, &start.ip, sizeof(start.ip), 0));
+  start.icmp = (struct icmp_header){IPV4_UNREACHABLE, FRAGMENTATION_NEEDED, 0, work->error.value};
+  // All that goes had the opposite sum of the quote that stays.
+  __u32 sum = sum_change(NULL, 0, &packet->ip.src, 2 * sizeof(struct address), bpf_htonl(length + ICMPV6));
+  sum = sum_change(NULL, 0, outer, sizeof(*outer), sum);
+  start.icmp.checksum =
+      fold_checksum(sum_change(&start.icmp, sizeof(start.icmp), &work->error, sizeof(work->error), sum));
+
+  packet->flags |= USER_IPV4;
+  if (frame_resize(frame, packet, -(overhead + IPV6_LENGTH - IPV4_LENGTH), RESIZE_TUNNEL)) return 0;
+  return frame_store(frame, packet->link_length, &start, sizeof(start));
+}
+
+// The quote need not have the mark: an edge strips it, and so does a first release that is sent IPv4. False
+// if the tunnel is then not known to be ours.
 SUBPROGRAM int learn_of_tunnel(frame_t *frame, struct work *work) {
   const struct config *config = active_config();
   if (!work || !config || !config->range_count) return 0;
@@ -188,15 +231,27 @@ SUBPROGRAM int learn_of_tunnel(frame_t *frame, struct work *work) {
   struct address end = quote->ip.dst;
   __u32 overhead = IPV6_LENGTH + quote->hop_by_hop_length;
   if (!same_address(&quote->ip.src, &packet->ip.dst)) return 0;
+  bool is_marked = quote->flags & HAS_DEX;
+  struct address all =
+      quote->flags & USER_IPV4 || quote->flow.protocol == IPV4 ? mapped(0) : (struct address){};
   bool is_ours = is_local(frame, &packet->ip.dst), quotes_user = read_error(frame, work, overhead);
+  if (!is_marked && !(quotes_user && quotes_tunnelled(frame, work))) return false;
   if (work->error.type != TOO_BIG) {
-    if (is_ours || (quotes_user && has_route(config, &quote->ip.dst)))
-      suspend(NULL, &end, CAUSE_TUNNEL_REFUSED, &packet->ip.src, type_and_code(&work->error));
-    return 0;
+    if (is_ours || (quotes_user && has_route(config, &quote->ip)))
+      suspend(&all, &end, CAUSE_TUNNEL_REFUSED, &packet->ip.src, type_and_code(&work->error));
+    return true;
   }
+  if (!is_marked) learn_path_mtu(&end, bpf_ntohl(work->error.value));
   // Such packets now go unmarked, so only one that is too big by itself is its sender's concern.
-  if (!is_ours || !quotes_user || total_length(&quote->ip) <= bpf_ntohl(work->error.value)) return 0;
-  return quotes_tunnelled(frame, work) && relay_error(frame, work, overhead);
+  if (!is_ours || !quotes_user || total_length(&quote->ip) <= bpf_ntohl(work->error.value) ||
+      (is_marked && !quotes_tunnelled(frame, work)))
+    return true;
+  if (is_ipv4(&quote->ip)) {
+    relay_ipv4_error(frame, work, overhead);
+  } else {
+    relay_error(frame, work, overhead);
+  }
+  return true;
 }
 
 // For a rejection that the mark may have caused. One of a SYN would end the connection, so it is dropped. The
@@ -209,7 +264,28 @@ INLINE bool withholds(frame_t *frame, const struct work *work) {
   return true;
 }
 
-// For an error that comes from the core.
+// The tunnel may have taken the packet where its own route would not have.
+INLINE enum arrival_verdict judge_unmarked_rejection(frame_t *frame, struct work *work) {
+  if (quotes_tunnelled(frame, work)) return withholds(frame, work) ? DROP : GO_ON;
+  acquit(&work->other.flow);
+  return GO_ON;
+}
+
+// For ICMP that comes from the core.
+SUBPROGRAM int receive_ipv4_error(frame_t *frame, struct work *work) {
+  // No route to the network or the host, a closed port, and the three kinds of prohibition.
+  enum { REJECTING_CODES = 1 << 0 | 1 << 1 | 1 << 3 | 1 << 9 | 1 << 10 | 1 << 13 };
+  const struct config *config = active_config();
+  if (!work || !config || icmp_type(&work->packet) != IPV4_UNREACHABLE ||
+      work->packet.flags & (FRAGMENTED | MALFORMED) || !read_error(frame, work, 0))
+    return GO_ON;
+  if (work->error.code > 15 || !(REJECTING_CODES >> work->error.code & 1) ||
+      same_address(&work->packet.ip.src, &work->other.ip.dst) || !has_route(config, &work->other.ip))
+    return GO_ON;
+  return judge_unmarked_rejection(frame, work);
+}
+
+// For an error of ICMPv6 that comes from the core.
 SUBPROGRAM int receive_error(frame_t *frame, struct work *work) {
   const struct config *config = active_config();
   if (!work || !config || !read_error(frame, work, 0)) return GO_ON;
@@ -217,18 +293,10 @@ SUBPROGRAM int receive_error(frame_t *frame, struct work *work) {
   const struct icmp_header *error = &work->error;
   bool is_marked = quote->flags & HAS_DEX;
   if (is_marked && error->type == TOO_BIG) learn_path_mtu(&quote->ip.dst, bpf_ntohl(error->value));
-  if (is_marked && quotes_tunnel(quote)) {
-    learn_of_tunnel(frame, work);
+  if (quotes_tunnel(quote) && (learn_of_tunnel(frame, work) || is_marked || !read_error(frame, work, 0)))
     return TO_KERNEL;
-  }
-  if (!has_route(config, &quote->ip.dst)) return GO_ON;
-  if (!is_marked) {
-    if (!is_rejection(work)) return GO_ON;
-    // The tunnel may have taken the packet where its own route would not have.
-    if (quotes_tunnelled(frame, work)) return withholds(frame, work) ? DROP : GO_ON;
-    acquit(&quote->flow);
-    return GO_ON;
-  }
+  if (!has_route(config, &quote->ip)) return GO_ON;
+  if (!is_marked) return is_rejection(work) ? judge_unmarked_rejection(frame, work) : GO_ON;
   if (blames_header(error, quote)) {
     suspend(&quote->ip.dst, NULL, CAUSE_HEADER_REFUSED, &packet->ip.src, type_and_code(error));
   } else if (is_rejection(work) && error->code != NO_ROUTE_THERE && withholds(frame, work)) {

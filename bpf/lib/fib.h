@@ -2,8 +2,8 @@
 // Questions to the kernel's routing tables. No answer outlives the table that gave it.
 #pragma once
 
+#include "ipv4_table.h"
 #include "maps.h"
-#include "route_tree.h"
 
 INLINE struct net *frame_net(frame_t *frame) {
   struct net_device *device = frame_device(frame);
@@ -37,10 +37,18 @@ SUBPROGRAM int is_local(frame_t *frame, const struct address *address) {
   return false;
 }
 
+SUBPROGRAM int is_local_ipv4(frame_t *frame, const struct address *address) {
+  return address && has_feature(FEATURE_IPV4_ADDRESSES) && is_local_ipv4_in(frame_net(frame), address);
+}
+
+INLINE bool is_for_node(frame_t *frame, const struct ipv6_header *ip) {
+  return is_ipv4(ip) ? is_local_ipv4(frame, &ip->dst) : is_local(frame, &ip->dst);
+}
+
 // The ports and protocol that routing sees, in one number. It sees no ports in a fragment.
 INLINE __u64 transport_of(const struct packet *packet) {
   const struct flow_key *flow = &packet->flow;
-  if (packet->flags & TUNNELLED) return IPV6;
+  if (packet->flags & TUNNELLED) return tunnelled_protocol(packet);
   if (packet->flags & FRAGMENTED) return flow->protocol;
   return (__u64)flow->src_port << 24 | (__u64)flow->dst_port << 8 | flow->protocol;
 }
@@ -64,6 +72,14 @@ SUBPROGRAM int look_up_route(frame_t *frame, const struct ipv6_header *ip, __u64
   fib.lookup.dport = bpf_htons(transport >> 8);
   *(struct address *)fib.lookup.ipv6_src = ip->src;
   *(struct address *)fib.lookup.ipv6_dst = ip->dst;
+#ifdef HAS_QDISCS
+  if (unlikely(is_ipv4(ip))) {
+    fib.lookup.family = FAMILY_IPV4;
+    fib.lookup.tos = bpf_ntohl(ip->flow_info) >> ECN_SHIFT;
+    fib.lookup.ipv4_src = unmapped(&ip->src);
+    fib.lookup.ipv4_dst = unmapped(&ip->dst);
+  }
+#endif
   long result = bpf_fib_lookup(frame, &fib.lookup, sizeof(fib.lookup), 0);
   hop->via = *(struct address *)fib.lookup.ipv6_dst;
   hop->ifindex = fib.lookup.ifindex;

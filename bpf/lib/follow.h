@@ -6,6 +6,7 @@
 #pragma once
 
 #include "config.h"
+#include "horizon.h"
 
 // The low bits of a tag. The others are the packet's identity, and a tag of 0 is a free place.
 enum follow_state {
@@ -24,6 +25,17 @@ enum { NOT_FOLLOWED = -1, ANY_LENGTH = 0 };
 INLINE bool follows_any(void) {
   const struct follow_clock *clock = entry(&follow_clock, 0);
   return clock && clock->state != CLOCK_STOPPED;
+}
+
+// IPv4 is left alone on a node that neither marks it nor has lately unwrapped any.
+INLINE bool looks_at_ipv4(const struct config *config) {
+  __u64 *horizon = entry(&ipv4_horizon, 0);
+#ifdef INTERRUPTIBLE
+  // A tracepoint's program may not read the coarse clock.
+  return config->ipv4_range_count || (horizon && *horizon);
+#else
+  return config->ipv4_range_count || (horizon && is_before_horizon(horizon));
+#endif
 }
 
 // Without FEATURE_BUFFER_ADDRESSES, as in test runs, packets come one at a time and all have one identity.

@@ -5,7 +5,7 @@
 #include "kernel.h"
 #include "packet.h"
 
-// The linear part of the buffer, from its IPv6 header on.
+// The linear part of the buffer, from its IP header on.
 typedef struct dropped_frame {
   __u64 start;
   __u32 linear;

@@ -69,12 +69,24 @@ INLINE bool frame_is_encapsulated(frame_t *frame) {
   return BPF_CORE_READ_BITFIELD_PROBED((struct sk_buff *)frame, encapsulation);
 }
 
-// Adds or removes bytes at the start of the IPv6 packet. Unless it is a tunnel header that comes or goes, the
-// caller writes the IPv6 header again.
+// Before Linux 6.3, only the helper for translation makes a buffer IPv4. It takes the last bytes off.
+INLINE long frame_resize_ipv4_tunnel(frame_t *frame, __u32 link_length, int bytes, __u64 flags) {
+  __be16 type = bytes > 0 ? bpf_htons(ETHERTYPE_IPV6) : bpf_htons(ETHERTYPE_IPV4);
+  if (bpf_skb_adjust_room(frame, bytes > 0 ? bytes : bytes + IPV6_LENGTH - IPV4_LENGTH, BPF_ADJ_ROOM_MAC,
+                          flags) ||
+      (bytes < 0 && bpf_skb_change_proto(frame, type, 0)))
+    return -1;
+  // A card's sum does not cover the link header.
+  return link_length ? bpf_skb_store_bytes(frame, link_length - sizeof(type), &type, sizeof(type), 0) : 0;
+}
+
+// Adds or removes bytes at the start of the IP packet. Unless it is a tunnel header that comes or goes, the
+// caller writes the IP header again.
 INLINE long frame_resize(frame_t *frame, const struct packet *packet, int bytes, __u32 how) {
   __u64 flags = how & RESIZE_SMALLER_SEGMENTS ? 0 : BPF_F_ADJ_ROOM_FIXED_GSO;
   if (!(how & RESIZE_TUNNEL)) return bpf_skb_adjust_room(frame, bytes, BPF_ADJ_ROOM_NET, flags);
   if (bytes > 0) flags |= BPF_F_ADJ_ROOM_ENCAP_L3_IPV6;
+  if (packet->flags & USER_IPV4) return frame_resize_ipv4_tunnel(frame, packet->link_length, bytes, flags);
   return bpf_skb_adjust_room(frame, bytes, BPF_ADJ_ROOM_MAC, flags);
 }
 

@@ -39,11 +39,14 @@ INLINE bool is_in_the_way(frame_t *frame, const struct config *config, struct wo
 }
 
 // Address translation and connection tracking both work there.
-INLINE bool may_filter_before_routing(frame_t *frame) {
+INLINE bool may_filter_before_routing(frame_t *frame, const struct packet *packet) {
   enum { BEFORE_ROUTING = 0 };
   if (!has_feature(FEATURE_NETFILTER_HOOKS)) return true;
   struct net *net = frame_net(frame);
-  return may_have_netfilter() && kernel_read(net, nf.hooks_ipv6[BEFORE_ROUTING]);
+  if (!may_have_netfilter()) return false;
+  bool of_ipv4 = kernel_read(net, nf.hooks_ipv4[BEFORE_ROUTING]),
+       of_ipv6 = kernel_read(net, nf.hooks_ipv6[BEFORE_ROUTING]);
+  return is_ipv4(&packet->ip) ? of_ipv4 : of_ipv6;
 }
 
 // False if the mark stays on.
@@ -53,7 +56,7 @@ SUBPROGRAM int hide_mark(frame_t *frame, struct work *work, __u32 state) {
   struct packet *packet = &work->packet;
   // Connection tracking joins fragments, and would send them all on with the mark of the first.
   bool matters = config->has_edge || would_split_flow(frame, &packet->ip.dst) ||
-                 (packet->flags & FRAGMENTED && may_filter_before_routing(frame));
+                 (packet->flags & FRAGMENTED && may_filter_before_routing(frame, packet));
   if (!matters && packet->longest <= IPV6_MIN_MTU) return false;
   struct dex_header *header = &work->headers.header;
   __u32 length = copy_own_header(frame, packet, header);
@@ -121,15 +124,19 @@ SUBPROGRAM int meet_followed(frame_t *frame, struct work *work, __u32 edge) {
 
 // An unwrapped aggregate is still flagged as a tunnel, and the kernel then measures its segments without
 // their UDP header. One that is just too big would be sent, and lost. With its mark inline it draws Packet
-// Too Big.
+// Too Big. IPv4 gets padding instead, so that it is refused or cut into fragments, and is followed as ever.
 SUBPROGRAM int remarks_to_be_measured(frame_t *frame, struct work *work) {
   if (!work || likely(!frame_segment_size(frame))) return false;
   struct packet *packet = &work->packet;
   if (packet->ip.next_header != UDP || !frame_is_encapsulated(frame)) return false;
-  packet->longest = IPV6_LENGTH + UDP_LENGTH + frame_segment_size(frame);
-  if (packet->longest <= IPV6_MIN_MTU || !seems_too_big(frame, work, false) ||
+  packet->longest = packet->transport_offset - packet->link_length + UDP_LENGTH + frame_segment_size(frame);
+  if ((packet->longest <= IPV6_MIN_MTU && is_ipv6(&packet->ip)) || !seems_too_big(frame, work, false) ||
       packet->longest <= work->hop.mtu)
     return false;
+  if (is_ipv4(&packet->ip)) {
+    if (packet->longest - UDP_LENGTH <= work->hop.mtu) pad_ipv4(frame, packet);
+    return false;
+  }
   __u8 ext_flags = packet->dex.trace_type >> 24;
   if (frame_resize(frame, packet, dex_header_length(ext_flags), 0)) return false;
   work->headers.ip = packet->ip;

@@ -73,17 +73,41 @@ struct netns_ipv6 {
   unsigned int fib6_rules_require_fldissect;
 };
 
+struct fib_alias {
+  __u8 fa_type;
+  __u8 fa_slen;
+};
+
+struct key_vector {
+  __u32 key;
+  unsigned char pos;
+  unsigned char bits;
+  struct hlist_head leaf;  // or the children, of a node that has bits
+};
+
+struct fib_table {
+  __u32 tb_id;
+  unsigned long *tb_data;
+};
+
+struct netns_ipv4 {
+  struct fib_table *fib_main;  // only in a kernel with several routing tables
+  struct hlist_head *fib_table_hash;
+};
+
 struct netns_xfrm {
   unsigned int policy_count[6];
   __u8 policy_default[3];
 };
 
 struct netns_nf {
+  struct nf_hook_entries *hooks_ipv4[5];
   struct nf_hook_entries *hooks_ipv6[5];
 };
 
 struct net {
   struct hlist_head *dev_index_head;
+  struct netns_ipv4 ipv4;
   struct netns_ipv6 ipv6;
   struct netns_nf nf;
   struct netns_xfrm xfrm;
@@ -188,6 +212,7 @@ struct skb_shared_info {
 struct dst_entry {
   struct net_device *dev;
   unsigned long _metrics;
+  short error;
 };
 
 struct sk_buff {

@@ -12,7 +12,7 @@ enum limit {
   MAX_SCHEMAS = 256,
   MAX_SCHEMA_BYTES = 1020,
   MAX_ROUTES = 16384,
-  MAX_RANGES = 2 * MAX_ROUTES + 1,
+  MAX_RANGES = 2 * MAX_ROUTES + 2,
   MAX_ROUTE_CHAIN = 32,
   MAX_FLOWS = 131072,
   MAX_EXPORTS = 32,
@@ -61,6 +61,7 @@ enum counter {
   PACKETS_ERRORS_CLEANED,
   PACKETS_ERRORS_ABSORBED,
   PACKETS_NOT_FOLLOWED,
+  SKIPPED_LOW_TTL,
 };
 
 // What a kernel may lack, or have under another name. The programs do without it.
@@ -78,9 +79,10 @@ enum feature {
   FEATURE_ROUTE_MTUS = 0x400,
   FEATURE_BUFFER_ADDRESSES = 0x800,
   FEATURE_NETFILTER_HOOKS = 0x1000,
+  FEATURE_IPV4_ADDRESSES = 0x2000,
 };
 
-// In network order.
+// In network order. One of IPv4 is mapped, as ::ffff:a.b.c.d.
 struct address {
   __u64 high;
   __u64 low;
@@ -151,10 +153,13 @@ struct config {
   // A CPU takes `lease_events` from the rate limit at a time, worth `lease_ns`. 0 means no limit.
   __u32 lease_events;
   __u32 lease_ns;
-  __u32 range_count;
+  // Those of IPv6 come first, and there is one at least if the node has any route.
+  __u16 range_count;
+  __u16 ipv4_range_count;
   __u32 export_count;
   // A route asks for the transit delay, so packets need a time before they are marked.
-  __u32 times_all_arrivals;
+  __u16 times_all_arrivals;
+  __u16 has_tunnel_device;  // of the kind ip6tnl
   __u16 has_edge;
   __u16 has_overlay_in_core;
   // Of the node's network namespace.
@@ -238,7 +243,8 @@ struct path_mtu {
   __u32 unused;
 };
 
-// Marking towards `dst`, inline if `tunnel_end` is ::. With :: as `dst`, all that goes into that tunnel.
+// Marking towards `dst`, inline if `tunnel_end` is ::. With :: as `dst`, all that goes into that tunnel,
+// and with 0.0.0.0, all IPv4 that does.
 struct suspension_key {
   struct address dst;
   struct address tunnel_end;
@@ -263,7 +269,7 @@ struct suspension {
   __u64 until;
   // Up to here, a new one counts as a repeat.
   __u64 forgotten;
-  // Who sent the ICMPv6 error, or :: if none caused it.
+  // Who sent the ICMP error, or :: if none caused it.
   struct address reporter;
   __u32 times;
   __u8 cause;

@@ -6,8 +6,8 @@
 // others.
 #pragma once
 
-#include "chain.h"
 #include "suspension.h"
+#include "transport.h"
 
 // Time is kept in units of 17 ms, and a packet for a second.
 enum { TIME_SHIFT = 24, TUNNEL_MEMORY = 60, LEAST_HOPS_AROUND = 2 };
@@ -16,7 +16,7 @@ enum { TIME_SHIFT = 24, TUNNEL_MEMORY = 60, LEAST_HOPS_AROUND = 2 };
 SUBPROGRAM int take_print(frame_t *frame, struct packet *packet, __u64 secret) {
   if (!packet) return 0;
   __u8 protocol = packet->flow.protocol;
-  __u32 offset = packet->transport_offset + (protocol == TCP || protocol == ICMPV6 ? 4 : 8);
+  __u32 offset = packet->transport_offset + (protocol == TCP || is_icmp(packet) ? 4 : 8);
   __u64 content = 0;
   if (offset + sizeof(content) <= packet->link_length + total_length(&packet->ip) &&
       !frame_copy(frame, offset, &content))

@@ -145,8 +145,13 @@ struct detour {
   __s32 inside;  // packets that the kernel has not sent yet
 };
 
+struct refusal {
+  __u64 print;
+  __u64 time;
+};
+
 enum { HANDSHAKE_TALLIES = 4096, MAX_DOUBTS = 1024, MAX_DATAGRAMS = 8192 };
-enum { TUNNELLED_SLOTS = 32768, DETOUR_SLOTS = 8192 };
+enum { TUNNELLED_SLOTS = 32768, DETOUR_SLOTS = 8192, REFUSAL_SLOTS = 256 };
 
 MAP(generation, ARRAY, 1, __u32, __u32, 0);
 MAP(configs, ARRAY, 2, __u32, struct config, 0);
@@ -166,6 +171,9 @@ MAP(doubts, LRU_HASH, MAX_DOUBTS, struct doubt_key, struct doubt, 0);
 MAP(datagrams, LRU_HASH, MAX_DATAGRAMS, struct datagram_key, struct datagram, 0);
 MAP(tunnelled, ARRAY, TUNNELLED_SLOTS, __u32, struct tunnelled, 0);
 MAP(detours, ARRAY, DETOUR_SLOTS, __u32, struct detour, 0);
+MAP(refusals, ARRAY, REFUSAL_SLOTS, __u32, struct refusal, 0);
+// The time up to which an unwrapped IPv4 packet may be followed, or 0.
+MAP(ipv4_horizon, ARRAY, 1, __u32, __u64, 0);
 MAP(cpu_states, PERCPU_ARRAY, 1, __u32, struct cpu_state, 0);
 MAP(cpu_memories, PERCPU_ARRAY, 1, __u32, struct cpu_memory, 0);
 MAP(drops_taken, PERCPU_ARRAY, DROP_SLOTS, __u32, __u64, 0);

@@ -49,9 +49,10 @@ INLINE bool headers_allow(const struct packet *packet, bool tunnel) {
   // A tunnel that carries a trace is the kernel's to end, and with our mark it would pass for ours.
   if (packet->flags & (JUMBO | TUNNELLED)) return false;
   // RFC 2473 wants that limit carried outward, and 0 to forbid the tunnel.
-  if (tunnel) return !(packet->flags & ENCAP_LIMITED);
+  // IPv4's options are for every router on the way.
+  if (tunnel) return !(packet->flags & (ENCAP_LIMITED | HAS_IPV4_OPTIONS));
   // Marked inline, someone else's tunnel would pass for one of ours, and be unwrapped.
-  if (packet->flow.protocol == IPV6 || packet->flags & (AUTHENTICATED | CROWDED)) return false;
+  if (is_tunnel_protocol(packet->flow.protocol) || packet->flags & (AUTHENTICATED | CROWDED)) return false;
   return packet->hop_by_hop_length <= MAX_HEADER_LENGTH - sizeof(struct dex_header);
 }
 

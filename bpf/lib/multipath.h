@@ -88,7 +88,7 @@ INLINE void forget_given_hash(frame_t *frame, const struct config *config, const
 // Fair queues, bonds and overlays sort a leaving packet by its hash. For one that has none, the kernel
 // computes it from a flow label and Next Header, which a mark changes. So it is computed now, as if there
 // were no mark.
-INLINE void hash_as_unmarked(frame_t *frame, __u32 link_length) {
+INLINE void hash_as_unmarked(frame_t *frame, __u32 link_length, bool ipv4) {
   __u32 given = frame->hash;
   if (given && bpf_get_hash_recalc(frame) == given) return;
   struct {
@@ -97,7 +97,8 @@ INLINE void hash_as_unmarked(frame_t *frame, __u32 link_length) {
   } start = {};
   __u32 field = link_length + offsetof(struct ipv6_header, next_header);
   // Without a label the kernel reads on to the ports.
-  bool swapped = !is_plain(frame, link_length) && !frame_load(frame, link_length, &start, IPV6_LENGTH + 1) &&
+  bool swapped = !ipv4 && !is_plain(frame, link_length) &&
+                 !frame_load(frame, link_length, &start, IPV6_LENGTH + 1) &&
                  start.ip.next_header == HOP_BY_HOP && label_of(&start.ip) &&
                  !frame_store(frame, field, &start.after_header, 1);
   if (swapped) bpf_set_hash_invalid(frame);

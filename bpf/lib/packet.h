@@ -5,11 +5,17 @@
 #include "base.h"
 
 enum { ETHERNET_LENGTH = 14, VLAN_LENGTH = 4, QINQ_LENGTH = ETHERNET_LENGTH + 2 * VLAN_LENGTH };
-enum { ETHERTYPE_IPV6 = 0x86dd, ETHERTYPE_VLAN = 0x8100, ETHERTYPE_QINQ = 0x88a8 };
+enum { ETHERTYPE_IPV4 = 0x0800, ETHERTYPE_IPV6 = 0x86dd, ETHERTYPE_VLAN = 0x8100, ETHERTYPE_QINQ = 0x88a8 };
 enum { FAMILY_IPV6 = 10, IPV6_LENGTH = 40, IPV6_MIN_MTU = 1280, MAX_PAYLOAD = 65535, FRAGMENT_LENGTH = 8 };
+enum { FAMILY_IPV4 = 2, IPV4_LENGTH = 20 };
+
+// What comes before a mapped address, in the low word of a `struct address`.
+#define IPV4_MAPPED 0xffff0000u
 
 enum next_header {
   HOP_BY_HOP = 0,
+  ICMP = 1,
+  IPV4 = 4,
   TCP = 6,
   UDP = 17,
   IPV6 = 41,
@@ -47,6 +53,7 @@ enum trace_bit {
 enum ecn { NOT_ECT, ECT_1, ECT_0, CONGESTED };
 enum { ECN_SHIFT = 20, LABEL_MASK = 0xfffff };
 
+// ipv4.h fills one in for IPv4 too. That has the version 4, and the total length as its `payload_length`.
 struct ipv6_header {
   __be32 flow_info;  // version, traffic class, flow label
   __be16 payload_length;
@@ -117,6 +124,8 @@ enum packet_flag {
   UNREPORTED = 1 << 17,   // XDP has unwrapped it, and the event is still due
   FROM_TUNNEL = 1 << 18,  // unwrapped here
   DELIVERED = 1 << 19,    // to this node itself
+  USER_IPV4 = 1 << 20,    // bare, or in our tunnel
+  HAS_IPV4_OPTIONS = 1 << 21,
 };
 
 struct dex {
@@ -249,6 +258,19 @@ INLINE bool is_ipv6(const struct ipv6_header *ip) {
   return (ip->flow_info & bpf_htonl(0xf0000000)) == bpf_htonl(0x60000000);
 }
 
+INLINE bool is_ipv4(const struct ipv6_header *ip) {
+  return (ip->flow_info & bpf_htonl(0xf0000000)) == bpf_htonl(0x40000000);
+}
+
+// What names the user's packet in a tunnel's header.
+INLINE __u8 tunnelled_protocol(const struct packet *packet) {
+  return packet->flags & USER_IPV4 ? IPV4 : IPV6;
+}
+
+INLINE bool is_tunnel_protocol(__u8 protocol) {
+  return protocol == IPV6 || protocol == IPV4;
+}
+
 INLINE enum ecn ecn_of(const struct ipv6_header *ip) {
   return bpf_ntohl(ip->flow_info) >> ECN_SHIFT & 3;
 }
@@ -268,8 +290,10 @@ INLINE __u16 fold_checksum(__u64 sum) {
   return sum + (sum >> 16);
 }
 
+// With no branch for the verifier to follow: of the two versions only 6 has this bit, and 32 + 8 is 40.
 INLINE __u32 total_length(const struct ipv6_header *ip) {
-  return IPV6_LENGTH + bpf_ntohs(ip->payload_length);
+  __u32 bit = ip->flow_info & bpf_htonl(0x20000000);
+  return bit + bit / 4 + bpf_ntohs(ip->payload_length);
 }
 
 INLINE void add_to_payload(struct ipv6_header *ip, int bytes) {

@@ -2,8 +2,8 @@
 // Reads a frame into `struct packet`: common layouts directly, and any other by walking its headers.
 #pragma once
 
-#include "chain.h"
 #include "config.h"
+#include "ipv4.h"
 
 // Linux drops a packet with more options, or with more padding in a row.
 enum { MAX_OPTIONS = 8, MAX_PADDING = 7, MAX_HEADER_LENGTH = 2048 };
@@ -21,13 +21,7 @@ INLINE void read_dex(struct packet *packet, const struct ioam_option *option) {
 INLINE void read_user_header(struct packet *packet, const struct ipv6_header *ip) {
   packet->flow.src = ip->src;
   packet->flow.dst = ip->dst;
-  packet->length = total_length(ip);
-}
-
-INLINE void read_ports(struct packet *packet, const struct transport *transport) {
-  packet->flow.src_port = bpf_ntohs(transport->src_port);
-  packet->flow.dst_port = bpf_ntohs(transport->dst_port);
-  packet->second_word = transport->second_word;
+  packet->length = IPV6_LENGTH + bpf_ntohs(ip->payload_length);
 }
 
 // Its state lives in the caller's `struct walk`, where the verifier does not follow values.
@@ -161,6 +155,12 @@ INLINE __u32 inline_overhead(const struct packet *packet, const struct walk *wal
   return walk->has_others ? added_length(packet->dex.trace_type >> 24, true) : packet->hop_by_hop_length;
 }
 
+// Another header in between, such as ip6tnl's encapsulation limit, shows a tunnel that is not ours.
+INLINE bool may_tunnel_ipv4(const struct packet *packet, const struct walk *walk) {
+  return walk->next_header == IPV4 && (packet->flags & (HAS_DEX | MALFORMED | JUMBO)) == HAS_DEX &&
+         walk->header_end == packet->link_length + (__u32)IPV6_LENGTH + packet->hop_by_hop_length;
+}
+
 SUBPROGRAM int parse_any(frame_t *frame, struct packet *packet) {
   if (!frame || !packet) return false;
   if (frame_load(frame, packet->link_length, &packet->ip, IPV6_LENGTH) || !is_ipv6(&packet->ip)) return false;
@@ -182,28 +182,18 @@ SUBPROGRAM int parse_any(frame_t *frame, struct packet *packet) {
   }
   bpf_loop(MAX_STEPS, next_walk_step, &arguments, 0);
 
-  __u8 protocol = walk->next_header;
-  struct transport transport = {};
-  packet->flow.protocol = protocol;
-  packet->transport_offset = walk->header_end;
+  if (may_tunnel_ipv4(packet, walk) && read_ipv4(frame, packet, walk->header_end, walk->packet_end))
+    return true;
   packet->length -= inline_overhead(packet, walk);
-  if (packet->flags & LATER_FRAGMENT) return true;
-  __u32 loaded = load_available(frame, walk->header_end, walk->packet_end, &transport, sizeof(transport));
-  if (protocol == ICMPV6) packet->second_word = transport.src_port;  // its type and code
-  if (loaded >= 4 && (is_tcp_or_udp(protocol) || protocol == SCTP || protocol == UDP_LITE)) {
-    packet->flags |= HAS_PORTS;
-    read_ports(packet, &transport);
-  }
+  read_transport(frame, packet, walk->next_header, walk->header_end, walk->packet_end);
   return true;
 }
 
-INLINE __u8 icmp_type(const struct packet *packet) {
-  return packet->second_word & 0xff;
-}
-
+// Of ICMPv6.
 INLINE bool is_error(const struct packet *packet) {
-  return packet->flow.protocol == ICMPV6 && !(packet->flags & (FRAGMENTED | TUNNELLED | MALFORMED)) &&
-         icmp_type(packet) >= 1 && icmp_type(packet) <= 4;
+  return packet->flow.protocol == ICMPV6 &&
+         !(packet->flags & (FRAGMENTED | TUNNELLED | MALFORMED | USER_IPV4)) && icmp_type(packet) >= 1 &&
+         icmp_type(packet) <= 4;
 }
 
 // The header's length if it is exactly what we add, and otherwise 0.
@@ -229,14 +219,15 @@ INLINE __u32 copy_own_header(frame_t *frame, const struct packet *packet, struct
   return !(packet->flags & JUMBO) && own_header_length(header) == length ? length : 0;
 }
 
-// TCP or UDP: plain, behind our header, or in our tunnel. It leaves `flags` alone unless it succeeds.
+// TCP or UDP: plain, behind our header, or in our tunnel, and any IPv4 in that. It leaves `flags` alone
+// unless it succeeds.
 INLINE bool parse_common(frame_t *frame, struct packet *packet, __u64 offset) {
   const struct ipv6_header *ip = frame_peek(frame, offset, IPV6_LENGTH + sizeof(struct transport));
   if (!ip || !is_ipv6(ip)) return false;
   packet->ip = *ip;
-  __u32 end = offset + total_length(ip), flags = HAS_PORTS;
   __u8 protocol = ip->next_header;
   read_user_header(packet, ip);
+  __u32 end = offset + packet->length, flags = 0;
   offset += IPV6_LENGTH;
 
   if (protocol == HOP_BY_HOP) {
@@ -257,6 +248,10 @@ INLINE bool parse_common(frame_t *frame, struct packet *packet, __u64 offset) {
       packet->inner_offset = offset;
       protocol = inner->next_header;
       offset += IPV6_LENGTH;
+    } else if (protocol == IPV4) {
+      if (!frame_holds(frame, end) || !read_ipv4(frame, packet, offset, end)) return false;
+      packet->flags |= flags;
+      return true;
     }
   }
 
@@ -266,7 +261,7 @@ INLINE bool parse_common(frame_t *frame, struct packet *packet, __u64 offset) {
   read_ports(packet, transport);
   packet->flow.protocol = protocol;
   packet->transport_offset = offset;
-  packet->flags = flags;
+  packet->flags = flags | HAS_PORTS;
   return true;
 }
 

@@ -11,7 +11,7 @@ enum { PROBE_LENGTH = IPV6_LENGTH + UDP_LENGTH + sizeof(struct probe) };
 
 INLINE bool may_be_probe(const struct packet *packet) {
   return !packet->ingress && packet->flow.dst_port == PROBE_PORT && packet->flow.protocol == UDP &&
-         packet->length == PROBE_LENGTH && packet->ip.next_header == UDP;
+         packet->length == PROBE_LENGTH && packet->ip.next_header == UDP && is_ipv6(&packet->ip);
 }
 
 // False if it is no probe. Its own route is that of the tunnel.

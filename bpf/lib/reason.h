@@ -14,6 +14,8 @@ enum skb_drop_reason {
   SKB_DROP_REASON_TC_EGRESS,
   SKB_DROP_REASON_NETFILTER_DROP,
   SKB_DROP_REASON_XFRM_POLICY,
+  SKB_DROP_REASON_IP_RPFILTER,
+  SKB_DROP_REASON_IP_INADDRERRORS,
   SKB_DROP_REASON_IP_INNOROUTES,
   SKB_DROP_REASON_IP_NOPROTO,
   SKB_DROP_REASON_NEIGH_FAILED,
@@ -50,11 +52,12 @@ SUBPROGRAM int is_for_want_of_neighbour(__u32 reason) {
 SUBPROGRAM int is_refusal(__u32 reason) {
   return is_dropped_for(reason, NETFILTER_DROP) || is_dropped_for(reason, XFRM_POLICY) ||
          is_dropped_for(reason, IP_INNOROUTES) || is_dropped_for(reason, IP_NOPROTO) ||
-         is_dropped_for(reason, NO_SOCKET) || is_dropped_for(reason, SOCKET_FILTER) ||
-         is_dropped_for(reason, SOCKET_RCVBUFF) || is_dropped_for(reason, SOCKET_BACKLOG) ||
-         is_dropped_for(reason, PROTO_MEM) || is_dropped_for(reason, UDP_CSUM) ||
-         is_dropped_for(reason, TCP_CSUM) || is_dropped_for(reason, TCP_LISTEN_OVERFLOW) ||
-         reason == REASON_BLACKHOLE_ROUTE || is_for_want_of_neighbour(reason);
+         is_dropped_for(reason, IP_RPFILTER) || is_dropped_for(reason, NO_SOCKET) ||
+         is_dropped_for(reason, SOCKET_FILTER) || is_dropped_for(reason, SOCKET_RCVBUFF) ||
+         is_dropped_for(reason, SOCKET_BACKLOG) || is_dropped_for(reason, PROTO_MEM) ||
+         is_dropped_for(reason, UDP_CSUM) || is_dropped_for(reason, TCP_CSUM) ||
+         is_dropped_for(reason, TCP_LISTEN_OVERFLOW) || reason == REASON_BLACKHOLE_ROUTE ||
+         is_for_want_of_neighbour(reason);
 }
 
 #define begins_with(name, start)                    \
@@ -63,14 +66,21 @@ SUBPROGRAM int is_refusal(__u32 reason) {
     !bpf_strncmp(name, sizeof(wanted) - 1, wanted); \
   })
 
-// `location` is the address that the kernel freed the packet from.
-SUBPROGRAM __u32 reason_by_place(__u32 reason, __u64 location) {
+// `location` is the address that the kernel freed the packet from, and `route_error` what its route gave.
+SUBPROGRAM __u32 reason_by_place(__u32 reason, __u64 location, int route_error) {
+  enum { BLACKHOLE_ERROR = 22 };
   static const char symbol[] = "%ps";
   char name[24] = {};
   if (!is_dropped_for(reason, NOT_SPECIFIED) && !is_dropped_for(reason, QUEUE_PURGE)) return reason;
   bpf_snprintf(name, sizeof(name), symbol, &location, sizeof(location));
   if (begins_with(name, "dst_discard")) return REASON_BLACKHOLE_ROUTE;
-  if (begins_with(name, "ndisc_error") || begins_with(name, "neigh_") || begins_with(name, "__neigh_"))
+  if (begins_with(name, "ip_error") &&
+      bpf_core_enum_value_exists(enum skb_drop_reason, SKB_DROP_REASON_IP_INNOROUTES))
+    return route_error == BLACKHOLE_ERROR
+               ? REASON_BLACKHOLE_ROUTE
+               : bpf_core_enum_value(enum skb_drop_reason, SKB_DROP_REASON_IP_INNOROUTES);
+  if (begins_with(name, "ndisc_error") || begins_with(name, "arp_error") || begins_with(name, "neigh_") ||
+      begins_with(name, "__neigh_"))
     return REASON_NEIGH_FAILED;
   // The far end of a virtual link does what a card does to a frame that is too long for it.
   if (begins_with(name, "__dev_forward_skb") || begins_with(name, "veth_")) return REASON_LINK_REFUSED;

@@ -7,6 +7,7 @@
 // number, and a keep-alive, which the peer answers with its own.
 #pragma once
 
+#include "ipv4_edit.h"
 #include "tcp.h"
 
 // The peer's data may be hidden too. Linux's firewall takes an acknowledgement that is up to 66,000 bytes
@@ -35,10 +36,14 @@ SUBPROGRAM int reveal_progress(frame_t *frame, struct work *work) {
   tcp.start.flags = TCP_ACK;
   ip.payload_length = bpf_htons(sizeof(tcp));
   __u32 header = bpf_csum_diff(NULL, 0, (void *)&tcp, sizeof(tcp), 0);
+  // Mapping an IPv4 address does not change its sum.
   __u32 pseudo =
       bpf_csum_diff(NULL, 0, (void *)&ip.src, 2 * sizeof(struct address), bpf_htonl(sizeof(tcp) + TCP));
+  bool has_length =
+      is_ipv4(&ip) ? resize_ipv4(frame, link_length, offset - link_length + sizeof(tcp), offset - link_length)
+                   : !frame_store(frame, link_length, &ip, IPV6_LENGTH);
   // The helper leaves the header's part to the card, if the card is to finish the checksum.
-  if (frame_store(frame, link_length, &ip, IPV6_LENGTH) || frame_store(frame, offset, &tcp, sizeof(tcp)) ||
+  if (!has_length || frame_store(frame, offset, &tcp, sizeof(tcp)) ||
       bpf_l4_csum_replace(frame, checksum, 0, pseudo, BPF_F_PSEUDO_HDR) ||
       bpf_l4_csum_replace(frame, checksum, 0, header, 0))
     return false;

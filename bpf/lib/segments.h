@@ -6,7 +6,7 @@
 
 enum { UDP_LENGTH = 8, TCP_DATA_OFFSET = 12 };
 
-// The bytes that every segment repeats, from the IPv6 header on. 0 if that cannot be told.
+// The bytes that every segment repeats, from the IP header on. 0 if that cannot be told.
 INLINE __u32 repeated_length(frame_t *frame, const struct packet *packet) {
   __u32 before = packet->transport_offset - packet->link_length;
   // Outside our own tunnel, UDP with a packet inside is some other tunnel, with more headers to repeat.

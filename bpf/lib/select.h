@@ -7,6 +7,7 @@
 #define NO_ROUTE 0xffffffffu
 
 enum { SEARCH_STEPS = 16, IPFIX_PORT = 4739, IPFIX_SECURE_PORT = 4740, IPFIX_VERSION = 10 };
+enum { LEAST_TUNNELLED_TTL = 16 };
 
 // The first route to try for a destination. A binary search, which beats the kernel's LPM trie at any size.
 SUBPROGRAM __u32 first_route(__u64 high, __u64 low, __u32 first, __u32 count) {
@@ -44,17 +45,22 @@ SUBPROGRAM __u32 first_selecting(const struct packet *packet, __u32 key) {
   return NO_ROUTE;
 }
 
-INLINE __u32 first_route_to(const struct config *config, const struct address *dst) {
-  return first_route(bpf_be64_to_cpu(dst->high), bpf_be64_to_cpu(dst->low),
-                     (config->generation & 1) * MAX_RANGES, config->range_count);
+INLINE __u32 first_route_to(const struct config *config, const struct ipv6_header *ip) {
+  __u32 first = (config->generation & 1) * MAX_RANGES, count = config->range_count;
+  if (is_ipv4(ip)) {
+    first += count;
+    count = config->ipv4_range_count;
+  }
+  return count ? first_route(bpf_be64_to_cpu(ip->dst.high), bpf_be64_to_cpu(ip->dst.low), first, count)
+               : NO_ROUTE;
 }
 
-INLINE bool has_route(const struct config *config, const struct address *dst) {
-  return config->range_count && first_route_to(config, dst) != NO_ROUTE;
+INLINE bool has_route(const struct config *config, const struct ipv6_header *ip) {
+  return first_route_to(config, ip) != NO_ROUTE;
 }
 
 INLINE __u32 find_route(const struct config *config, const struct packet *packet) {
-  __u32 key = first_route_to(config, &packet->ip.dst);
+  __u32 key = first_route_to(config, &packet->ip);
   const struct route *route = entry(&routes, key);
   return route && route->flags & ROUTE_HAS_SELECTORS ? first_selecting(packet, key) : key;
 }
@@ -65,10 +71,23 @@ INLINE bool is_control_message(__u8 type) {
          (type >= 148 && type <= 153);
 }
 
+// Its errors, redirects and router discovery.
+INLINE bool is_ipv4_control_message(__u8 type) {
+  return (type >= 3 && type <= 5) || (type >= 9 && type <= 12);
+}
+
 INLINE bool is_control(const struct packet *packet) {
+  bool has_type = is_icmp(packet) && !(packet->flags & LATER_FRAGMENT);
+  if (is_ipv4(&packet->ip))
+    return stays_on_link(&packet->ip.dst) || stays_on_link(&packet->ip.src) ||
+           (has_type && is_ipv4_control_message(icmp_type(packet)));
   if (is_multicast_or_link_local(&packet->ip.dst) || is_multicast_or_link_local(&packet->ip.src)) return true;
-  return packet->flow.protocol == ICMPV6 && !(packet->flags & LATER_FRAGMENT) &&
-         is_control_message(icmp_type(packet));
+  return has_type && is_control_message(icmp_type(packet));
+}
+
+// No router could tell its sender that it expired inside a tunnel, and traceroute goes by that.
+INLINE bool has_low_ttl(const struct packet *packet) {
+  return is_ipv4(&packet->ip) && packet->ip.hop_limit < LEAST_TUNNELLED_TTL;
 }
 
 // In both directions, or the collector's acknowledgements would cause exports.
@@ -128,6 +147,8 @@ INLINE bool is_exempt(frame_t *frame, const struct config *config, const struct 
     count(SKIPPED_CONTROL);
   } else if (is_export(frame, config, packet)) {
     count(SKIPPED_EXPORT);
+  } else if (has_low_ttl(packet)) {
+    count(SKIPPED_LOW_TTL);
   } else {
     return false;
   }

@@ -210,7 +210,7 @@ INLINE bool remove_own_header(frame_t *frame, struct packet *packet, __u8 next_h
 
 // False if IOAM remains. Of `packet`, only `ip` follows the change.
 INLINE bool strip(frame_t *frame, struct packet *packet, enum strip_scope scope) {
-  __u8 next_header = packet->flags & TUNNELLED ? IPV6 : packet->flow.protocol;
+  __u8 next_header = packet->flags & TUNNELLED ? tunnelled_protocol(packet) : packet->flow.protocol;
   if (!(packet->flags & ONLY_DEX && remove_own_header(frame, packet, next_header)) &&
       !strip_any(frame, packet, scope))
     return false;

@@ -2,30 +2,24 @@
 // Stops marking for a while where it was seen to cost packets, and tries again with back-off.
 #pragma once
 
+#include "horizon.h"
 #include "maps.h"
 
 enum standing { TRUSTED, ON_PROBATION, SUSPENDED };
 
 #define SUSPENSION_MEMORY (SUSPENSION_MEMORY_SECONDS * SECOND)
 
-INLINE bool is_before_horizon(__u64 *horizon) {
-  __u64 time = read_once(*horizon);
-  if (likely(!time)) return false;
-  if (bpf_ktime_get_coarse_ns() < time) return true;
-  __sync_val_compare_and_swap(horizon, time, 0);
-  return false;
-}
-
-INLINE void raise_horizon(__u64 *horizon, __u64 time) {
-  if (*horizon < time) *horizon = time;
-}
-
 INLINE bool may_be_suspended(void) {
   struct horizons *ahead = entry(&horizons, 0);
   return ahead && is_before_horizon(&ahead->suspensions);
 }
 
-// A null address stands for ::. `error` is the ICMPv6 type and code, as they are on the wire.
+// The `dst` that stands for all of this address's version. A tunnel that fails IPv4 may carry IPv6 well.
+INLINE struct address all_like(const struct address *dst) {
+  return (struct address){.low = !dst->high && (__u32)dst->low == IPV4_MAPPED ? IPV4_MAPPED : 0};
+}
+
+// A null address stands for ::. `error` is the ICMP type and code, as they are on the wire.
 SUBPROGRAM int suspend(const struct address *dst, const struct address *tunnel_end, __u32 cause,
                        const struct address *reporter, __u32 error) {
   struct suspension_key key = {};
@@ -57,8 +51,12 @@ SUBPROGRAM int find_standing(const struct address *dst, const struct address *tu
   struct suspension_key key = {.dst = *dst};
   if (!tunnel_end) return standing_of(&key);
   key.tunnel_end = *tunnel_end;
-  enum standing own = standing_of(&key);
-  key.dst = (struct address){};
+  enum standing worst = standing_of(&key);
+  key.dst = all_like(dst);
   enum standing shared = standing_of(&key);
-  return own > shared ? own : shared;
+  if (shared > worst) worst = shared;
+  if (!key.dst.low) return worst;
+  key.dst.low = 0;
+  shared = standing_of(&key);
+  return shared > worst ? shared : worst;
 }

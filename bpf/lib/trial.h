@@ -33,7 +33,7 @@ enum { MAX_WINDOW = 1 << 30 };
 // A tally is part of the address's hash, with the strikes in its low byte.
 INLINE __u32 *tally_of(const struct work *work, const struct address *tunnel_end, __u32 *tag) {
   const struct address *address = tunnel_end ?: &work->packet.ip.dst;
-  __u64 hash = address_hash(address) + !tunnel_end;
+  __u64 hash = address_hash(address) + !tunnel_end + (work->packet.flags & USER_IPV4);
   *tag = hash << 8 | 0x100;
   return entry(&handshake_tallies, slot_among(hash, HANDSHAKE_TALLIES));
 }
@@ -71,7 +71,8 @@ SUBPROGRAM int strike(const struct work *work, struct watch *watch, const struct
   }
   if (++watch->strikes < STRIKES) return 0;
   watch->strikes = STRIKES_ON_PROBATION;
-  if (of_handshake && tunnel_end) return suspend(NULL, tunnel_end, CAUSE_HANDSHAKES, NULL, 0);
+  struct address all = all_like(&work->packet.ip.dst);
+  if (of_handshake && tunnel_end) return suspend(&all, tunnel_end, CAUSE_HANDSHAKES, NULL, 0);
   return suspend(&work->packet.ip.dst, tunnel_end, CAUSE_RESENT, NULL, 0);
 }
 

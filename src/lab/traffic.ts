@@ -54,6 +54,8 @@ export async function sendDatagrams(
 export interface Transfer {
   from: string;
   to: string;
+  /** Default: the first of `to`. */
+  address?: string;
   port: number;
   bytes: number;
   /** Sees what arrives, in order. */
@@ -66,7 +68,7 @@ export const TRANSFER_PATTERN = Buffer.from(
 );
 
 /** Sends bytes over one TCP connection, and resolves to the number that arrived. */
-export function transfer(lab: Lab, { from, to, port, bytes, onData }: Transfer): Promise<number> {
+export function transfer(lab: Lab, { from, to, address, port, bytes, onData }: Transfer): Promise<number> {
   return new Promise((resolve, reject) => {
     let received = 0;
     const server = lab.tcpServer(to, port, (connection) => {
@@ -78,7 +80,7 @@ export function transfer(lab: Lab, { from, to, port, bytes, onData }: Transfer):
       });
     });
     server.on('error', reject);
-    const sender = lab.tcpConnect(from, lab.address(to), port).on('error', reject);
+    const sender = lab.tcpConnect(from, address ?? lab.address(to), port).on('error', reject);
     for (let left = bytes; left > 0; left -= TRANSFER_PATTERN.length)
       sender.write(TRANSFER_PATTERN.subarray(0, left));
     sender.end();

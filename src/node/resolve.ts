@@ -195,5 +195,6 @@ export function resolve(
     token: previous?.token ?? randomToken(),
     bindings: withRehashing(netns, bind(netns, config, devices, mayBeGone), previous?.bindings ?? []),
     tunnelSources: chooseTunnelSources(netns, config, previous?.tunnelSources ?? []),
+    hasTunnelDevice: devices.some(({ kind, up }) => kind === 'ip6tnl' && up),
   };
 }

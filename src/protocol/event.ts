@@ -17,7 +17,7 @@ export interface PacketSummary {
   /** Absent where the protocol or the fragment has no ports. */
   srcPort?: number;
   dstPort?: number;
-  /** Bytes from the IPv6 header on, without what marking added. */
+  /** Bytes from the IP header on, without what marking added. */
   length: number;
 }
 

@@ -55,6 +55,7 @@ export function toJson(value: unknown, indent?: number): string {
 }
 
 const PROTOCOLS = new Map([
+  ['icmp', 1],
   ['tcp', 6],
   ['udp', 17],
   ['gre', 47],
@@ -70,7 +71,9 @@ export function parseProtocol(value: unknown): number {
   const named = typeof value === 'string' ? PROTOCOLS.get(value.toLowerCase()) : undefined;
   const number = named ?? toBigInt(value);
   if (number !== undefined && number >= 0 && number <= 255) return Number(number);
-  throw invalid(`protocol must be tcp, udp, icmpv6, sctp or a number from 0 to 255, not ${quote(value)}`);
+  throw invalid(
+    `protocol must be tcp, udp, icmp, icmpv6, sctp or a number from 0 to 255, not ${quote(value)}`,
+  );
 }
 
 export function protocolName(protocol: number): string {

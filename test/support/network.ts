@@ -8,6 +8,7 @@ import { formDomain } from '../../src/lab/domain';
 import { Lab } from '../../src/lab/lab';
 import { line } from '../../src/lab/topology';
 import { awaitPath, sendDatagrams, TRANSFER_PATTERN, transfer } from '../../src/lab/traffic';
+import { addIpv4, ipv4Of, mapped } from './ipv4';
 import { until } from './wait';
 
 export const WIRE = join(__dirname, '../../out/wire');
@@ -18,11 +19,15 @@ const MAX_STREAM = 1_000_000;
 
 export type Network = Awaited<ReturnType<typeof createNetwork>>;
 
-async function createNetwork(hook, routers = 4) {
+async function createNetwork(hook, routers, ipv4) {
   const lab = await Lab.create(line(routers));
   await formDomain(lab, hook);
   await awaitPath(lab, 'source', 'sink');
-  const sink = lab.address('sink');
+  const sink = ipv4 ? ipv4Of(lab.address('sink')) : lab.address('sink');
+  if (ipv4) {
+    addIpv4(lab);
+    ping(1);
+  }
   const last = lab.topology.routers.at(-1);
   let nextPort = 7000;
 
@@ -53,7 +58,7 @@ async function createNetwork(hook, routers = 4) {
     const [sender, receiver] = [lab.udpSocket(from), lab.udpSocket('sink', port)];
     receiver.on('message', (message) => received.push(message));
     try {
-      await sendDatagrams(sender, { address: sink, port, count, ...options });
+      await sendDatagrams(sender, { address: mapped(sink), port, count, ...options });
       await until(() => received.length >= expected, `${expected} datagrams`);
       return received;
     } finally {
@@ -69,7 +74,7 @@ async function createNetwork(hook, routers = 4) {
     receiver.on('message', () => received++);
     const sending = async () => {
       do {
-        await sendDatagrams(sender, { address: sink, port, count: BURST });
+        await sendDatagrams(sender, { address: mapped(sink), port, count: BURST });
         sent += BURST;
         await until(() => received >= sent, 'every datagram');
         if (pauseMs) await sleep(pauseMs);
@@ -99,7 +104,14 @@ async function createNetwork(hook, routers = 4) {
     for (let index = 0; index < patterns; index++) sent.update(TRANSFER_PATTERN);
     const bytes = patterns * TRANSFER_PATTERN.length;
     const port = nextPort++;
-    await transfer(lab, { from, to: 'sink', port, bytes, onData: (chunk) => received.update(chunk) });
+    await transfer(lab, {
+      from,
+      to: 'sink',
+      address: sink,
+      port,
+      bytes,
+      onData: (chunk) => received.update(chunk),
+    });
     expect(received.digest('hex')).toBe(sent.digest('hex'));
     return { bytes, port };
   }
@@ -107,11 +119,11 @@ async function createNetwork(hook, routers = 4) {
   return { lab, sink, mark, eventsDuring, datagrams, underTraffic, ping, bulk };
 }
 
-/** A network for the tests of the enclosing block: one for all, or with `fresh` one each. */
-export function useNetwork(hook, { routers = 4, fresh = false } = {}) {
+/** A network for the tests of the enclosing block: one for all, or with `fresh` one each. With `ipv4`, its traffic is that. */
+export function useNetwork(hook, { routers = 4, fresh = false, ipv4 = false } = {}) {
   const network = {} as Network;
   (fresh ? beforeEach : beforeAll)(async () => {
-    Object.assign(network, await createNetwork(hook, routers));
+    Object.assign(network, await createNetwork(hook, routers, ipv4));
   });
   (fresh ? afterEach : afterAll)(() => network.lab?.close());
   return network;

@@ -40,8 +40,11 @@ export const ROUTE_KEYS = [
 /** What tells one route from another. */
 export type RouteIdentity = Pick<Route, 'prefix' | (typeof SELECTOR_KEYS)[number]>;
 
+const ICMPV6 = 58;
 const PROTOCOLS_WITH_PORTS = [6, 17, 132, 136];
-const NEVER_MARKED = ['ff00::/8', 'fe80::/10'].map((prefix) => parsePrefix(prefix));
+const NEVER_MARKED = ['ff00::/8', 'fe80::/10', '224.0.0.0/4', '169.254.0.0/16'].map((prefix) =>
+  parsePrefix(prefix),
+);
 
 function isMulticastOrLinkLocal(address: bigint): boolean {
   return NEVER_MARKED.some((prefix) => prefixContains(prefix, address));
@@ -113,6 +116,19 @@ function checkConsistent(route: Route): void {
   const refuse = (key: string, message: string): never => {
     throw fault('INVALID_ARGUMENT', [key], message);
   };
+  const { ipv4 } = parsePrefix(route.prefix);
+  if (ipv4 && route.mode === 'inline') {
+    refuse(
+      'mode',
+      `${route.prefix} is IPv4, which has no Hop-by-Hop header to mark inline; use mode encap, with the IPv6 address of the far edge as tundst`,
+    );
+  }
+  if (route.from && parsePrefix(route.from).ipv4 !== ipv4)
+    refuse(
+      'from',
+      `from ${route.from} would match no packet to ${route.prefix}; give an ${ipv4 ? 'IPv4' : 'IPv6'} prefix`,
+    );
+  if (ipv4 && route.protocol === ICMPV6) refuse('protocol', 'IPv4 carries no ICMPv6; use protocol icmp');
   for (const end of ['tundst', 'tunsrc'] as const) {
     if (route.mode === 'inline' && route[end])
       refuse(end, `mode inline makes no tunnel; leave out ${end}, or use mode encap or auto`);

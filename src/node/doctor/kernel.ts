@@ -23,6 +23,10 @@ const WITHOUT: Record<
   Exclude<DatapathFeature, 'softirq-lock' | 'buffer-addresses'>,
   [hidden: string, so: string, fix?: string]
 > = {
+  'ipv4-addresses': [
+    'its own IPv4 addresses',
+    'IPv4 for the node itself is reported late, and some drops of unmarked IPv4 are not',
+  ],
   'queue-depth': ['its queues', 'events have no queue depth'],
   'xdp-forwarding': ['which packets XDP may forward', 'xdp-forward leaves them all to the kernel'],
   'neighbour-state': [

@@ -36,6 +36,8 @@ export interface NodeDocument {
   bindings: Binding[];
   /** For routes without `tunsrc`. */
   tunnelSources: { tundst: string; tunsrc: string }[];
+  /** Whether an ip6tnl device is up, which may be the end of a marked tunnel. The first release does not say. */
+  hasTunnelDevice?: boolean;
 }
 
 const CHUNK = LAYOUT.document_chunk.size;

@@ -23,8 +23,10 @@ export const LAYOUT = {
     lease_events: 24,
     lease_ns: 28,
     range_count: 32,
+    ipv4_range_count: 34,
     export_count: 36,
     times_all_arrivals: 40,
+    has_tunnel_device: 42,
     has_edge: 44,
     has_overlay_in_core: 46,
     net_cookie: 48,
@@ -93,7 +95,7 @@ export const LAYOUT = {
 /** The constants of that file, under their names there. */
 export const CONSTANTS = {
   MAX_CPUS: 1024,
-  MAX_RANGES: 32769,
+  MAX_RANGES: 32770,
   SLOT_BITS: 13,
   MAX_DOCUMENT_CHUNKS: 1024,
   INTERFACE_EDGE: 0x01,
@@ -137,6 +139,7 @@ export const FEATURES = {
   'route-mtus': 0x400,
   'buffer-addresses': 0x800,
   'netfilter-hooks': 0x1000,
+  'ipv4-addresses': 0x2000,
 } as const;
 
 export type DatapathFeature = keyof typeof FEATURES;
@@ -184,6 +187,7 @@ export const COUNTERS = [
     ],
   ],
   ['packets', ['errorsCleaned', 'errorsAbsorbed', 'notFollowed']],
+  ['skipped', ['lowTtl']],
 ] as const;
 
 /** A map key or value of one 32-bit word. */

@@ -16,6 +16,7 @@ interface Entry {
   index: number;
   first: bigint;
   last: bigint;
+  ipv4: boolean;
   selectors: number;
   /** The route to try if this one's selectors do not match. */
   next?: Entry;
@@ -30,12 +31,13 @@ function compare<T>(a: T, b: T): number {
 function sortedEntries(routes: readonly Route[]): Entry[] {
   return routes
     .map((route, index): Entry => {
-      const { address, length } = parsePrefix(route.prefix);
+      const { address, length, ipv4 = false } = parsePrefix(route.prefix);
       return {
         route,
         index,
         first: address,
         last: address | hostMask(length),
+        ipv4,
         selectors: selectorsOf(route).length,
         chain: 1,
       };
@@ -76,7 +78,7 @@ function cutIntoRanges(entries: Entry[]): Map<bigint, Entry | undefined> {
 
 function writeRoute(
   bytes: Buffer,
-  { route, selectors }: Entry,
+  { route, selectors, ipv4 }: Entry,
   ifindex: number,
   tunsrc: string | undefined,
 ): void {
@@ -95,7 +97,7 @@ function writeRoute(
     (selectors ? CONSTANTS.ROUTE_HAS_SELECTORS : 0) |
     (route.protocol === undefined ? 0 : CONSTANTS.ROUTE_HAS_PROTOCOL) |
     (route.flowId === undefined ? 0 : CONSTANTS.ROUTE_HAS_FLOW_ID);
-  bytes[at.mode] = MODES.indexOf(route.mode);
+  bytes[at.mode] = MODES.indexOf(ipv4 ? 'encap' : route.mode);
   bytes[at.sampling] = SAMPLINGS.indexOf(route.sample ?? 'first');
   bytes[at.ext_flags] = Number(route.extFlags);
   bytes[at.option_type] = Number(route.optionType);
@@ -111,9 +113,19 @@ function writeRoute(
 }
 
 /** The values of one bank of the `routes` and `ranges` maps. */
-export function compileRoutes(document: NodeDocument, bank: number): { routes: Buffer; ranges: Buffer } {
+interface RouteTables {
+  routes: Buffer;
+  /** Those of IPv6, and then those of IPv4. */
+  ranges: Buffer;
+  rangeCounts: { ipv6: number; ipv4: number };
+}
+
+export function compileRoutes(document: NodeDocument, bank: number): RouteTables {
   const entries = sortedEntries(document.config.routes);
-  const starts = entries.length ? [...cutIntoRanges(entries)] : [];
+  const ipv4Entries = entries.filter(({ ipv4 }) => ipv4);
+  const ipv6Starts = entries.length ? [...cutIntoRanges(entries.filter(({ ipv4 }) => !ipv4))] : [];
+  const ipv4Starts = ipv4Entries.length ? [...cutIntoRanges(ipv4Entries)] : [];
+  const starts = [...ipv6Starts, ...ipv4Starts];
   const keyOf = (entry: Entry | undefined): number => (entry ? bank * LIMITS.routes + entry.index : NONE);
   const ifindexes = new Map(document.bindings.map(({ name, ifindex }) => [name, ifindex]));
   const sources = new Map(document.tunnelSources.map(({ tundst, tunsrc }) => [tundst, tunsrc]));
@@ -134,5 +146,5 @@ export function compileRoutes(document: NodeDocument, bank: number): { routes: B
     ranges.writeBigUInt64LE(BigInt.asUintN(64, start), offset + LAYOUT.range.start_low);
     ranges.writeUInt32LE(keyOf(entry), offset + LAYOUT.range.route);
   });
-  return { routes, ranges };
+  return { routes, ranges, rangeCounts: { ipv6: ipv6Starts.length, ipv4: ipv4Starts.length } };
 }

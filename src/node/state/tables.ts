@@ -110,7 +110,7 @@ function writeRateLimit(config: Buffer, perSecond: number): void {
 
 export function compileTables(document: NodeDocument, generation: number, netCookie: bigint): Tables {
   const bank = generation & 1;
-  const { routes, ranges } = compileRoutes(document, bank);
+  const { routes, ranges, rangeCounts } = compileRoutes(document, bank);
   const { schemas } = document.config;
   const snapshots = Buffer.alloc(schemas.length * LAYOUT.snapshot.size);
   for (const [index, schema] of schemas.entries())
@@ -125,8 +125,10 @@ export function compileTables(document: NodeDocument, generation: number, netCoo
   config.writeBigUInt64LE(document.idWide, LAYOUT.config.node_id_wide);
   config.writeBigUInt64LE(document.token, LAYOUT.config.token);
   config.writeBigUInt64LE(netCookie, LAYOUT.config.net_cookie);
-  config.writeUInt32LE(ranges.length / LAYOUT.range.size, LAYOUT.config.range_count);
-  config.writeUInt32LE(Number(asksForDelay), LAYOUT.config.times_all_arrivals);
+  config.writeUInt16LE(rangeCounts.ipv6, LAYOUT.config.range_count);
+  config.writeUInt16LE(rangeCounts.ipv4, LAYOUT.config.ipv4_range_count);
+  config[LAYOUT.config.times_all_arrivals] = Number(asksForDelay);
+  config[LAYOUT.config.has_tunnel_device] = Number(document.hasTunnelDevice ?? false);
   writeRateLimit(config, document.config.node.eventRateLimit);
   writeExports(config, document);
   writeInterfaces(config, document);

@@ -1,0 +1,33 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Changes an IPv4 header. Only tc does: XDP leaves IPv4 to the kernel, whose firewall and NAT must see it.
+#pragma once
+
+#include "ipv4.h"
+
+// A checksum that was wrong stays wrong.
+INLINE long rewrite_ipv4(frame_t *frame, __u32 offset, struct ipv4_header *old, struct ipv4_header *new) {
+  __u32 change = bpf_csum_diff((void *)old, sizeof(*old), (void *)new, sizeof(*new), 0);
+  new->checksum = ~fold_checksum((__u64)change + (__u16)~old->checksum);
+  return frame_store(frame, offset, new, sizeof(*new));
+}
+
+// Writes the packet's length and header length anew.
+SUBPROGRAM int resize_ipv4(frame_t *frame, __u32 offset, __u32 length, __u32 header_length) {
+  struct ipv4_header old = {}, new;
+  if (frame_load(frame, offset, &old, sizeof(old))) return false;
+  new = old;
+  new.version_and_words = 0x40 | header_length / 4;
+  new.length = bpf_htons(length);
+  return !rewrite_ipv4(frame, offset, &old, &new);
+}
+
+// Gives a header without options eight bytes of options that do nothing.
+INLINE void pad_ipv4(frame_t *frame, struct packet *packet) {
+  __u64 options = 0x0101010101010101;
+  if (packet->flags & HAS_IPV4_OPTIONS || packet->length > MAX_PAYLOAD - sizeof(options) ||
+      frame_resize(frame, packet, sizeof(options), 0))
+    return;
+  add_to_payload(&packet->ip, sizeof(options));
+  frame_store(frame, packet->link_length + IPV4_LENGTH, &options, sizeof(options));
+  resize_ipv4(frame, packet->link_length, total_length(&packet->ip), IPV4_LENGTH + sizeof(options));
+}
