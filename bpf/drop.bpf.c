@@ -86,9 +86,8 @@ APART bool report_followed(frame_t *frame, struct packet *packet, struct sk_buff
     return true;
   }
   recall_followed(packet, record);
-  if (packet->flags & USER_IPV4 &&
-      (is_dropped_for(reason, IP_RPFILTER) || is_dropped_for(reason, IP_INADDRERRORS)))
-    note_refusal(packet);
+  if (packet->flags & USER_IPV4 && may_be_for_way_in(reason))
+    note_refusal(packet, is_dropped_for(reason, IP_RPFILTER));
   if (is_of_train && !frame_segment_size(frame)) packet->segments = 1;
   record->segments -= packet->segments;
   release(place_of(held), record->segments ? identity | state_of(held) : 0);

@@ -129,19 +129,6 @@ INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct
   }
 }
 
-// Whether the kernel would drop the packet inside for its way in: that interface does not forward IPv4, or
-// the way back leaves by another.
-SUBPROGRAM int is_on_wrong_way(frame_t *frame, struct work *work) {
-  if (!work || likely(!takes_refusal(&work->packet))) return false;
-  struct ipv6_header *back = &work->headers.ip;
-  widen(back, &(struct ipv4_header){.src = unmapped(&work->packet.flow.dst),
-                                    .dst = unmapped(&work->packet.flow.src)});
-  long result = look_up_route(frame, back, 0, frame->ifindex, &work->hop);
-  return result == BPF_FIB_LKUP_RET_FWD_DISABLED ||
-         ((result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH) &&
-          work->hop.ifindex != frame->ifindex);
-}
-
 // The first release marks other people's IPv4 tunnels inline, and only the label tells those from ours.
 INLINE bool is_for_tunnel_device(const struct config *config, const struct packet *packet) {
   return config->has_tunnel_device && label_of(&packet->ip) != tunnel_label(packet, 0);

@@ -21,13 +21,12 @@ SUBPROGRAM int resize_ipv4(frame_t *frame, __u32 offset, __u32 length, __u32 hea
   return !rewrite_ipv4(frame, offset, &old, &new);
 }
 
-// Gives a header without options eight bytes of options that do nothing.
+// Gives a header without options eight zeros, which end their list and leave the checksum alone.
 INLINE void pad_ipv4(frame_t *frame, struct packet *packet) {
-  __u64 options = 0x0101010101010101;
-  if (packet->flags & HAS_IPV4_OPTIONS || packet->length > MAX_PAYLOAD - sizeof(options) ||
-      frame_resize(frame, packet, sizeof(options), 0))
+  enum { PADDING = 8 };
+  if (packet->flags & HAS_IPV4_OPTIONS || packet->length > MAX_PAYLOAD - PADDING ||
+      frame_resize(frame, packet, PADDING, 0))
     return;
-  add_to_payload(&packet->ip, sizeof(options));
-  frame_store(frame, packet->link_length + IPV4_LENGTH, &options, sizeof(options));
-  resize_ipv4(frame, packet->link_length, total_length(&packet->ip), IPV4_LENGTH + sizeof(options));
+  add_to_payload(&packet->ip, PADDING);
+  resize_ipv4(frame, packet->link_length, total_length(&packet->ip), IPV4_LENGTH + PADDING);
 }

@@ -148,6 +148,7 @@ struct detour {
 struct refusal {
   __u64 print;
   __u64 time;
+  __u64 is_of_source;
 };
 
 enum { HANDSHAKE_TALLIES = 4096, MAX_DOUBTS = 1024, MAX_DATAGRAMS = 8192 };

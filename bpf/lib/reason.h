@@ -48,6 +48,12 @@ SUBPROGRAM int is_for_want_of_neighbour(__u32 reason) {
          is_dropped_for(reason, NEIGH_QUEUEFULL) || is_dropped_for(reason, NEIGH_DEAD);
 }
 
+// Of IPv4: its reverse path is another, or its interface does not forward.
+SUBPROGRAM int may_be_for_way_in(__u32 reason) {
+  return is_dropped_for(reason, IP_RPFILTER) || is_dropped_for(reason, IP_INADDRERRORS) ||
+         is_dropped_for(reason, IP_INNOROUTES);
+}
+
 // For a packet addressed to this node. A socket also frees what it has no need of, such as a second copy.
 SUBPROGRAM int is_refusal(__u32 reason) {
   return is_dropped_for(reason, NETFILTER_DROP) || is_dropped_for(reason, XFRM_POLICY) ||

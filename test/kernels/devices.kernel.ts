@@ -1,5 +1,8 @@
 /** Devices that need kernel modules. These run under QEMU, through boot.sh. */
-import { useNetwork } from '../support/network';
+import { addIpv4 } from '../support/ipv4';
+import { useNetwork, WIRE } from '../support/network';
+import { dexHeader, hexBytes, ipv6, raw } from '../support/packet';
+import { until } from '../support/wait';
 
 const network = useNetwork('tc', { routers: 2, fresh: true });
 const ip = (member: string, ...lines: string[]) => network.lab.run(member, 'ip -batch -', lines.join('\n'));
@@ -113,4 +116,31 @@ test("the kernel's own ip6tnl unwraps our tunnel", async () => {
   const [events] = await network.eventsDuring(() => network.datagrams({ count: 5 }), ['r1']);
   expect(events.length).toBe(5);
   expect(JSON.parse(network.lab.run('r2', 'ip -j -s link show end'))[0].stats64.rx.packets).toBe(5);
+});
+
+test('ip6tnl unwraps our IPv4, and keeps its own tunnels from a node that would', async () => {
+  const { lab } = network;
+  const received = () => JSON.parse(lab.run('r2', 'ip -j -s link show end'))[0].stats64.rx.packets;
+  const ping = () => lab.run('source', 'ping -c 1 -W 10 10.3.0.2');
+  addIpv4(lab);
+  ip('r2', 'link add end type ip6tnl mode ipip6 local fd00:2::2 remote fd00:2::1', 'link set end up');
+  await lab.node('r2').refresh();
+  await lab.node('r1').route.add('10.3.0.0/24', { ns: 123, mode: 'encap', tundst: 'fd00:2::2' });
+  ping();
+  expect([(await lab.node('r2').stats()).packets.unwrapped, received()]).toEqual([1, 0]);
+
+  // As the first release marks what an ip6tnl device has sent.
+  const echo = hexBytes('4500001c 00000000 400166dc 0a010001 0a030002 0800f7ff 00000000');
+  const foreign = ipv6({ src: 'fd00:2::1', dst: 'fd00:2::2' }, dexHeader(), raw(4, echo));
+  const mac = JSON.parse(lab.run('r2', 'ip -j link show to-r1'))[0].address;
+  lab.run(
+    'r1',
+    `${WIRE} frames to-r2`,
+    `${Buffer.concat([hexBytes(`${mac} 020000000001 86dd`), foreign]).toString('hex')}\n`,
+  );
+  await until(() => received() === 1);
+
+  await lab.node('r2').reset();
+  ping();
+  expect(received()).toBe(2);
 });

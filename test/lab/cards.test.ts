@@ -72,7 +72,7 @@ describe('an aggregate that tc unwraps', () => {
 
   test.each([
     ['detach', (node) => node.detach('to-r1')],
-    ['another hook in the core', (node) => node.attach('to-r1', { hook: 'xdp' })],
+    ['making the core an edge', (node) => node.attach('to-r1', { edge: true })],
     ['reset', (node) => node.reset()],
   ])('is no concern after %s, so the offload comes back', async (_name, change) => {
     describeAsCard('to-sink', 'ice');

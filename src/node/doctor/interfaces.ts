@@ -73,8 +73,7 @@ export function checkOffloads(
   { routes }: Config,
   endsTunnels: boolean,
 ): DoctorFinding[] {
-  const unwrapsAggregates =
-    endsTunnels && ports.some(({ attached }) => attached?.hook === 'tc' && !attached.edge);
+  const unwrapsAggregates = endsTunnels && ports.some(({ attached }) => attached?.edge === false);
   const turnOff = (name: string, feature: string, why: string): DoctorFinding =>
     warning('offloads', `${name} ${why}`, `run "ethtool -K ${name} ${feature} off"`);
   return ports

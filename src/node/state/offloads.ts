@@ -19,8 +19,8 @@ export const VLAN_STRIPPING = ['rx-vlan-hw-parse', 'rx-vlan-stag-hw-parse'];
 /** The offloads that cards must not use under this configuration. */
 export function harmfulOffloads({ interfaces }: Config, devices: readonly Device[]): Offload[] {
   // No BPF helper takes the tunnel's flags off an aggregate, which may then leave by any card, attached or not.
-  // With the offload off, the kernel cuts it up itself.
-  const unwrapsAggregates = interfaces.some(({ hook, edge }) => hook === 'tc' && !edge);
+  // With the offload off, the kernel cuts it up itself. Under every hook, it is tc that unwraps IPv4.
+  const unwrapsAggregates = interfaces.some(({ edge }) => !edge);
   return devices.filter(isCard).flatMap((device) => {
     const forwards = interfaces.some(({ name, hook }) => name === device.name && hook === 'xdp-forward');
     return [

@@ -1,0 +1,239 @@
+/** Whatever a network does to tunnelled IPv4, its traffic goes on, and its drops are told. */
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { setCoreMtu } from '../../src/lab/domain';
+import { sendDatagrams } from '../../src/lab/traffic';
+import { toJson } from '../../src/protocol/values';
+import { afterTest, useScratch } from '../support/cleanup';
+import { ioamctlAsync, RELEASED_CLI } from '../support/cli';
+import { mapped } from '../support/ipv4';
+import { useNetwork, WIRE } from '../support/network';
+import { until } from '../support/wait';
+
+const ROUTERS = ['r1', 'r2', 'r3'];
+const END = 'fd00:3::2';
+const network = useNetwork('tc', { routers: 3, ipv4: true });
+const scratch = useScratch();
+const marker = () => network.lab.node('r1');
+const suspended = async () => (await marker().status()).suspensions;
+const summary = ({ kind, reason, role }) => `${reason ?? kind} ${role}`;
+
+function change(member: string, command: string, undoing: string, input?: string) {
+  network.lab.run(member, command, input);
+  afterTest(() => network.lab.run(member, undoing));
+}
+
+const rules = (member: string, type: string, text: string) =>
+  change(
+    member,
+    'nft -f -',
+    'nft flush ruleset',
+    `table inet t { chain c { type ${type} priority 0; ${text}; }; }`,
+  );
+
+const sendTo = (address: string, port = 6000) =>
+  sendDatagrams(network.lab.udpSocket('source'), { address: mapped(address), port, count: 1 });
+
+/** What the routers report, once that is `count` events in all. */
+async function reportsOf(count: number, send: () => unknown) {
+  const emitted = async () =>
+    (await Promise.all(ROUTERS.map((router) => network.lab.node(router).stats()))).reduce(
+      (sum, { events }) => sum + events.emitted,
+      0,
+    );
+  const before = await emitted();
+  const reports = await network.eventsDuring(async () => {
+    await send();
+    await until(async () => (await emitted()) >= before + count);
+  });
+  return reports.flat();
+}
+
+async function runFirstRelease(router: string) {
+  const node = network.lab.node(router);
+  await node.set({ name: null });
+  writeFileSync(scratch('node.json'), toJson(await node.config()));
+  const line = `apply ${scratch('node.json')} --netns ${network.lab.netns(router)}`;
+  expect(await ioamctlAsync(line, { cli: RELEASED_CLI })).toMatchObject({ status: 0 });
+  afterTest(() => node.refresh());
+}
+
+beforeAll(() => {
+  setCoreMtu(network.lab, 1600);
+  for (const router of ROUTERS) {
+    network.lab.sysctl(router, 'ipv4/icmp_ratelimit', 0);
+    network.lab.sysctl(router, 'ipv6/icmp/ratelimit', 0);
+  }
+});
+beforeEach(async () => {
+  await marker().route.replace('10.0.0.0/8', { ns: 123, mode: 'encap', tundst: END });
+  await marker().resume();
+});
+
+describe('drops', () => {
+  test.each([
+    ['r1', ['NETFILTER_DROP encap']],
+    ['r2', ['dex encap', 'NETFILTER_DROP transit']],
+    ['r3', ['dex encap', 'dex transit', 'NETFILTER_DROP decap']],
+  ])("that of the firewall of %s has the packet's addresses", async (router, expected) => {
+    rules(router, 'filter hook forward', 'drop');
+    const events = await reportsOf(expected.length, () => sendTo(network.sink));
+    expect(events.map(summary)).toEqual(expected);
+    expect(events.at(-1).packet).toMatchObject({
+      src: '10.1.0.1',
+      dst: network.sink,
+      dstPort: 6000,
+      length: 128,
+    });
+  });
+
+  test.each([
+    ['blackhole', 'BLACKHOLE_ROUTE'],
+    ['unreachable', 'IP_INNOROUTES'],
+    ['prohibit', 'IP_INNOROUTES'],
+  ])('a route of the type %s gives %s, as for IPv6', async (type, reason) => {
+    const address = `10.8.0.${type.length}`;
+    change('source', `ip route add ${address} via 10.1.0.2`, `ip route del ${address}`);
+    change('r1', `ip route add ${address} via 10.2.0.2`, `ip route del ${address}`);
+    change('r3', `ip route add ${type} ${address}`, `ip route del ${address}`);
+    expect((await reportsOf(3, () => sendTo(address))).map(summary)).toEqual([
+      'dex encap',
+      'dex transit',
+      `${reason} decap`,
+    ]);
+  });
+
+  test('the last node reports what is for itself at once, and then its closed port', async () => {
+    expect((await reportsOf(4, () => sendTo('10.4.0.1'))).slice(2).map(summary)).toEqual([
+      'dex decap',
+      'NO_SOCKET decap',
+    ]);
+  });
+
+  test('what was for the first node itself is not taken for a marked packet', async () => {
+    rules('r1', 'filter hook prerouting', 'udp dport 6000 drop');
+    const events = await reportsOf(1, async () => {
+      for (const address of ['10.1.0.2', '10.2.0.1', network.sink]) await sendTo(address);
+    });
+    expect(events.map(({ packet }) => packet.dst)).toEqual([network.sink]);
+  });
+});
+
+test('both ends may translate addresses', async () => {
+  const { lab, sink } = network;
+  rules('r1', 'nat hook postrouting', 'masquerade');
+  rules('r3', 'nat hook prerouting', `udp dport 6000 dnat ip to ${sink}:6001`);
+  const receiver = lab.udpSocket('sink', 6001);
+  const arrival = once(receiver, 'message');
+  const events = await reportsOf(3, () => sendTo('10.4.0.1'));
+  expect(events[2]).toMatchObject({ packet: { src: '10.2.0.1', dst: '10.4.0.1' }, data: { egressId: 32 } });
+  expect((await arrival)[1].address).toBe(mapped('10.2.0.1'));
+  await network.bulk(1);
+});
+
+test('a UDP aggregate that is just too big for the edge goes in fragments, or is refused aloud', async () => {
+  const { lab, sink } = network;
+  change('r3', 'ip link set to-sink mtu 1492', 'ip link set to-sink mtu 1500');
+  afterTest(() => lab.run('source', 'ip -4 route flush cache'));
+  const send = () => reportsOf(3, () => lab.run('source', `${WIRE} gso ::ffff:${sink} 6002 1472 4`));
+  const counted = (name: string) => JSON.parse(lab.run('r3', `nstat -jasz ${name}`)).kernel[name];
+  let received = 0;
+  lab.udpSocket('sink', 6002).on('message', () => received++);
+  await send();
+  await until(() => received === 4);
+  expect(counted('IpFragOKs')).toBe(4);
+
+  rules('source', 'filter hook output', 'ip frag-off set 0x4000');
+  expect((await send())[2]).toMatchObject({
+    reason: 'PKT_TOO_BIG',
+    segments: 4,
+    packet: { length: 28 + 4 * 1472 },
+  });
+  expect(lab.run('source', `ip route get ${sink}`)).toContain('mtu 1492');
+});
+
+describe('an end that cannot deliver IPv4 has it suspended, and still takes IPv6', () => {
+  async function expectSuspension(mostLost: number) {
+    const { lab } = network;
+    await network.datagrams({ count: 6, expected: 6 - mostLost, intervalMs: 20 });
+    expect(await suspended()).toMatchObject([
+      { destination: '0.0.0.0', tunnelEnd: END, cause: 'tunnel-refused' },
+    ]);
+    await marker().route.replace('fd00:4::/64', { ns: 123, mode: 'encap', tundst: END });
+    expect(
+      (await reportsOf(3, () => lab.run('source', `ping -c 1 -W 5 ${lab.address('sink')}`))).length,
+    ).toBe(3);
+  }
+
+  /** IPv4 has a link of its own from r1 to r3. */
+  function addShortCut() {
+    const { lab } = network;
+    change('r1', `ip link add cut up type veth peer name cut netns ${lab.netns('r3')}`, 'ip link del cut');
+    lab.run('r3', 'ip link set cut up');
+    lab.run('r1', 'ip -batch -', 'address add 10.7.0.1/24 dev cut\nroute add 10.4.0.2 via 10.7.0.2');
+    lab.run('r3', 'ip -batch -', 'address add 10.7.0.2/24 dev cut\nroute add 10.1.0.1 via 10.7.0.1');
+    afterTest(() => marker().detach('cut'));
+    return marker().attach('cut');
+  }
+
+  test('as the first release', async () => {
+    await runFirstRelease('r3');
+    await expectSuspension(1);
+  });
+
+  test.each([
+    ['rp_filter', 1, 0],
+    ['forwarding', 0, 1],
+  ])('with %s %d on the way in', async (name, harmful, usual) => {
+    await addShortCut();
+    network.lab.sysctl('r3', `ipv4/conf/to-r2/${name}`, harmful);
+    afterTest(() => network.lab.sysctl('r3', `ipv4/conf/to-r2/${name}`, usual));
+    await expectSuspension(2);
+  });
+});
+
+test('a source that has no route at all suspends nothing', async () => {
+  const { lab } = network;
+  change('r3', 'ip route del 10.1.0.0/24', 'ip route add 10.1.0.0/24 via 10.3.0.1');
+  lab.sysctl('r3', 'ipv4/conf/to-r2/rp_filter', 2);
+  afterTest(() => lab.sysctl('r3', 'ipv4/conf/to-r2/rp_filter', 0));
+  const events = await reportsOf(9, () => network.datagrams({ count: 3, expected: 0, intervalMs: 20 }));
+  expect(events.slice(6).map(summary)).toEqual(Array(3).fill('IP_RPFILTER decap'));
+  expect(await suspended()).toEqual([]);
+});
+
+test('the first release passes the tunnel on', async () => {
+  await runFirstRelease('r2');
+  const reports = await network.eventsDuring(() => network.bulk(1), ['r3']);
+  expect([reports[0].length > 0, await suspended()]).toEqual([true, []]);
+});
+
+test('a connection is not refused for want of a route that only the tunnel needs', async () => {
+  const { lab } = network;
+  await marker().route.add('10.3.0.1', { ns: 123, mode: 'encap', tundst: END });
+  afterTest(() => marker().route.del('10.3.0.1'));
+  change('r3', 'ip route add prohibit 10.3.0.1', 'ip route del 10.3.0.1');
+  lab.tcpServer('r2', 6100, (connection) => connection.end());
+  await once(lab.tcpConnect('source', '10.3.0.1', 6100), 'connect');
+  expect((await marker().stats()).packets.errorsAbsorbed).toBe(1);
+});
+
+test('a connection that a firewall knows goes on when a tunnel begins to hide it', async () => {
+  const { lab, sink } = network;
+  await marker().route.del('10.0.0.0/8');
+  rules('r2', 'filter hook forward', 'meta nfproto ipv4 ct state invalid drop');
+  const invalid = () => lab.run('sink', 'nstat -asz IpInHdrErrors TcpInCsumErrors IpExtInTruncatedPkts');
+  const before = invalid();
+  let received = 0;
+  lab.tcpServer('sink', 6101, (connection) =>
+    connection.on('data', (chunk) => {
+      received += chunk.length;
+    }),
+  );
+  const client = lab.tcpConnect('source', sink, 6101);
+  await once(client, 'connect');
+  await network.mark({ mode: 'encap' });
+  client.write(Buffer.alloc(4 << 20));
+  await until(() => received === 4 << 20);
+  expect(invalid()).toBe(before);
+});
