@@ -228,7 +228,9 @@ INLINE int receive_ipv4(frame_t *frame, const struct config *config, const struc
   int verdict = NEXT;
   if (parse_ipv4(frame, &work->packet, link_length)) {
     time_arrival(config, &work->packet);
-    if (!edge && is_icmp(&work->packet) && receive_ipv4_error(frame, work) == DROP) verdict = TC_ACT_SHOT;
+    if (!edge && read_ipv4_error(frame, work) && !answer_probe(frame, work) &&
+        receive_ipv4_error(frame, work) == DROP)
+      verdict = TC_ACT_SHOT;
   }
   end_work(work);
   return verdict;

@@ -22,6 +22,8 @@ enum {
   ROUTE_REJECTS = 6,
   HEADERS_TOO_LONG = 8
 };
+enum { IPV4_UNREACHABLE = 3, IPV4_TIME_EXCEEDED = 11 };
+enum { IPV4_PORT_UNREACHABLE = 3, FRAGMENTATION_NEEDED = 4 };
 enum { UNKNOWN_NEXT_HEADER = 1, NEXT_HEADER_OFFSET = 6, TCP_FLAGS_OFFSET = 13 };
 
 // Fills in `work->error`, and `work->other` with the packet that is quoted `skipped` bytes into the quote.
@@ -185,8 +187,6 @@ SUBPROGRAM int relay_error(frame_t *frame, struct work *work, __u32 overhead) {
   return frame_store(frame, packet->transport_offset, &work->error, sizeof(work->error));
 }
 
-enum { IPV4_UNREACHABLE = 3, FRAGMENTATION_NEEDED = 4 };
-
 // Likewise for IPv4, as "fragmentation needed". It comes from the packet's destination, since the kernel
 // takes in nothing from an address of its own. A sender that allows fragments is told nothing.
 SUBPROGRAM int relay_ipv4_error(frame_t *frame, struct work *work, __u32 overhead) {
@@ -209,7 +209,7 @@ SUBPROGRAM int relay_ipv4_error(frame_t *frame, struct work *work, __u32 overhea
                                   .protocol = ICMP,
                                   .src = unmapped(&work->other.ip.dst),
                                   .dst = unmapped(&work->other.ip.src)};
-  start.ip.checksum = ~fold_checksum(sum_change(NULL, 0, &start.ip, sizeof(start.ip), 0));
+  sum_ipv4(&start.ip);
   start.icmp = (struct icmp_header){IPV4_UNREACHABLE, FRAGMENTATION_NEEDED, 0, work->error.value};
   // All that goes had the opposite sum of the quote that stays.
   __u32 sum = sum_change(NULL, 0, &packet->ip.src, 2 * sizeof(struct address), bpf_htonl(length + ICMPV6));
@@ -271,16 +271,22 @@ INLINE enum arrival_verdict judge_unmarked_rejection(frame_t *frame, struct work
   return GO_ON;
 }
 
-// For ICMP that comes from the core.
+// As `read_error`, but false if the packet is no error about one that could not be delivered.
+INLINE bool read_ipv4_error(frame_t *frame, struct work *work) {
+  const struct packet *packet = &work->packet;
+  return is_icmp(packet) &&
+         (icmp_type(packet) == IPV4_UNREACHABLE || icmp_type(packet) == IPV4_TIME_EXCEEDED) &&
+         !(packet->flags & (FRAGMENTED | MALFORMED)) && read_error(frame, work, 0);
+}
+
+// For such an error from the core.
 SUBPROGRAM int receive_ipv4_error(frame_t *frame, struct work *work) {
   // No route to the network or the host, a closed port, and the three kinds of prohibition.
   enum { REJECTING_CODES = 1 << 0 | 1 << 1 | 1 << 3 | 1 << 9 | 1 << 10 | 1 << 13 };
   const struct config *config = active_config();
-  if (!work || !config || icmp_type(&work->packet) != IPV4_UNREACHABLE ||
-      work->packet.flags & (FRAGMENTED | MALFORMED) || !read_error(frame, work, 0))
-    return GO_ON;
-  if (work->error.code > 15 || !(REJECTING_CODES >> work->error.code & 1) ||
-      same_address(&work->packet.ip.src, &work->other.ip.dst) || !has_route(config, &work->other.ip))
+  if (!work || !config || work->error.type != IPV4_UNREACHABLE || work->error.code > 15 ||
+      !(REJECTING_CODES >> work->error.code & 1) || same_address(&work->packet.ip.src, &work->other.ip.dst) ||
+      !has_route(config, &work->other.ip))
     return GO_ON;
   return judge_unmarked_rejection(frame, work);
 }

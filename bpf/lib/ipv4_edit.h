@@ -4,6 +4,11 @@
 
 #include "ipv4.h"
 
+// For a new header, whose checksum is still 0.
+INLINE void sum_ipv4(struct ipv4_header *header) {
+  header->checksum = ~fold_checksum((__u32)bpf_csum_diff(NULL, 0, (void *)header, sizeof(*header), 0));
+}
+
 // A checksum that was wrong stays wrong.
 INLINE long rewrite_ipv4(frame_t *frame, __u32 offset, struct ipv4_header *old, struct ipv4_header *new) {
   __u32 change = bpf_csum_diff((void *)old, sizeof(*old), (void *)new, sizeof(*new), 0);

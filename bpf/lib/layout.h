@@ -284,12 +284,16 @@ struct horizons {
   __u64 doubts;
 };
 
-// A datagram of the node's own to this port of an address, with these 16 bytes, is sent there in a tunnel.
+// A datagram of the node's own to this port of an address, with a `struct probe`, is sent there in a tunnel.
 enum probe_kind {
   // With its addresses and ports swapped, so that it comes back once it is unwrapped.
   PROBE_RETURNS,
   // As it is, so that an end which does not forward answers "port unreachable".
   PROBE_ARRIVES,
+  // A `struct ipv4_probe`. It goes like the first, but inside an IPv4 datagram that expires at the end. One
+  // of
+  // our nodes sends it back, and any other end answers with an error.
+  PROBE_OF_IPV4,
 };
 
 enum probe_port { PROBE_PORT = 33434 };
@@ -298,6 +302,15 @@ struct probe {
   __u8 magic[8];  // "ioamctl?"
   __u8 kind;
   __u8 free[7];
+};
+
+// The socket that hears the error.
+struct ipv4_probe {
+  struct probe probe;
+  __be32 src;
+  __be32 dst;
+  __be16 src_port;
+  __u8 unused[6];
 };
 
 struct cpu_state {

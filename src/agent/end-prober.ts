@@ -1,6 +1,5 @@
 import type { Netns } from '../node/kernel/netns';
-import { CONSTANTS } from '../node/state/layout';
-import { type Answer, ProbeSocket, probeOf, type Tunnel } from './probe-socket';
+import { type Answer, ProbeSocket, type Tunnel } from './probe-socket';
 
 export const CALM_MS = 1000;
 /** A probe that is not answered in this time was missed. */
@@ -10,9 +9,6 @@ const HURRIED_MS = 100;
 const ROUNDS_TO_SILENCE = 20;
 /** An end that only ever refuses may do so just once a second, so a lossy link needs more time. */
 const ROUNDS_TO_SILENCE_WITHOUT_ECHO = 100;
-
-const RETURNS = probeOf(CONSTANTS.PROBE_RETURNS);
-const ARRIVES = probeOf(CONSTANTS.PROBE_ARRIVES);
 
 /** `unknown`: it has not been probed long enough, or probes cannot leave this node. */
 export const END_STATES = ['answering', 'silent', 'unknown'] as const;
@@ -61,7 +57,7 @@ export class EndProber {
 
   private async round(): Promise<void> {
     const isHurried = this.unanswered > 0;
-    if (!(await this.send(isHurried ? [RETURNS, ARRIVES] : [RETURNS]))) return this.pause(CALM_MS);
+    if (!(await this.send(isHurried))) return this.pause(CALM_MS);
     const wait = isHurried ? HURRIED_MS : MISS_MS;
     await this.pause(wait);
     const refusesOnly = this.heard.has('refusal') && !this.heard.has('echo');
@@ -70,11 +66,11 @@ export class EndProber {
     if (this.unanswered === 0 || this.state === 'silent') await this.pause(CALM_MS - wait);
   }
 
-  private async send(probes: readonly Buffer[]): Promise<boolean> {
+  private async send(isHurried: boolean): Promise<boolean> {
     // Before sending, since the answer may come before the send is confirmed.
     this.unanswered++;
     try {
-      await this.socket.send(probes);
+      await this.socket.send(isHurried);
       this.isFailing = false;
     } catch (error) {
       this.unanswered = 0;

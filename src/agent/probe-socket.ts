@@ -1,28 +1,37 @@
 import { createSocket, type Socket } from 'node:dgram';
+import { isIPv6 } from 'node:net';
 import type { Netns } from '../node/kernel/netns';
 import { routeTo } from '../node/kernel/routing';
 import { CONSTANTS, LAYOUT } from '../node/state/layout';
+import type { WholeTunnel } from '../node/state/suspension-table';
+import { addressBytes, parseAddress } from '../protocol/address';
 
-export interface Tunnel {
+export interface Tunnel extends WholeTunnel {
   source: string;
-  end: string;
+  /** Of the probes: the end, or for IPv4 an address that the tunnel takes packets to. */
+  destination: string;
 }
 
-/** `echo`: the probe came back. `refusal`: the end's kernel said "port unreachable". */
+/** `echo`: the probe came back. `refusal`: the end's kernel answered with an error. */
 export type Answer = 'echo' | 'refusal';
 
-export function probeOf(kind: number): Buffer {
-  const probe = Buffer.alloc(LAYOUT.probe.size);
+function probeOf(kind: number, size: number = LAYOUT.probe.size): Buffer {
+  const probe = Buffer.alloc(size);
   probe.write('ioamctl?', LAYOUT.probe.magic, 'latin1');
   probe[LAYOUT.probe.kind] = kind;
   return probe;
 }
 
+const RETURNS = probeOf(CONSTANTS.PROBE_RETURNS);
+const ARRIVES = probeOf(CONSTANTS.PROBE_ARRIVES);
+
 const isRefusal = (error: Error): boolean => (error as NodeJS.ErrnoException).code === 'ECONNREFUSED';
+const ipv4Bytes = (address: string): Buffer => addressBytes(parseAddress(address)).subarray(-4);
 
 /** Sends datagrams that the node's egress hook wraps in the tunnel, so it needs no raw socket. */
 export class ProbeSocket {
-  private socket?: Socket;
+  private sockets: Socket[] = [];
+  private ipv4Probe?: Buffer;
 
   constructor(
     private readonly netns: Netns,
@@ -31,9 +40,10 @@ export class ProbeSocket {
   ) {}
 
   /** Rejects if a probe could not leave. The next call then starts anew, since addresses may have changed. */
-  async send(probes: readonly Buffer[]): Promise<void> {
+  async send(isHurried: boolean): Promise<void> {
     try {
-      const socket = this.socket ?? (await this.open());
+      const socket = this.sockets[0] ?? (await this.open());
+      const probes = this.ipv4Probe ? [this.ipv4Probe] : isHurried ? [RETURNS, ARRIVES] : [RETURNS];
       await Promise.all(probes.map((probe) => this.sendOne(socket, probe)));
     } catch (error) {
       this.close();
@@ -42,8 +52,7 @@ export class ProbeSocket {
   }
 
   close(): void {
-    this.socket?.close();
-    this.socket = undefined;
+    for (const socket of this.sockets.splice(0)) socket.close();
   }
 
   private sendOne(socket: Socket, probe: Buffer): Promise<void> {
@@ -57,17 +66,37 @@ export class ProbeSocket {
     );
   }
 
-  private open(): Promise<Socket> {
-    const { source, end } = this.tunnel;
-    const address = routeTo(this.netns, source)?.local ? source : '::';
+  private async open(): Promise<Socket> {
+    const { source, end, ipv4 } = this.tunnel;
+    const socket = await this.connect(routeTo(this.netns, source)?.local ? source : '::', end);
+    if (ipv4) this.ipv4Probe = await this.listenForIpv4();
+    return socket.on('message', () => this.onAnswer('echo'));
+  }
+
+  /** Gives the probe. Its socket sends nothing, and only an end without ioamctl answers there. */
+  private async listenForIpv4(): Promise<Buffer> {
+    const { destination } = this.tunnel;
+    const probe = probeOf(CONSTANTS.PROBE_OF_IPV4, LAYOUT.ipv4_probe.size);
+    probe.set(ipv4Bytes(destination), LAYOUT.ipv4_probe.dst);
+    const own = (await this.connect('0.0.0.0', destination).catch(() => undefined))?.address();
+    if (!own) return probe;
+    probe.set(ipv4Bytes(own.address), LAYOUT.ipv4_probe.src);
+    probe.writeUInt16BE(own.port, LAYOUT.ipv4_probe.src_port);
+    return probe;
+  }
+
+  private connect(address: string, peer: string): Promise<Socket> {
+    const family = isIPv6(address) ? 6 : 4;
     // With a look-up that answers at once, the socket is made before `bind` returns, and so in the namespace.
-    const socket = createSocket({ type: 'udp6', lookup: (host, _options, done) => done(null, host, 6) });
-    this.socket = socket;
+    const socket = createSocket({
+      type: `udp${family}`,
+      lookup: (host, _options, done) => done(null, host, family),
+    });
+    this.sockets.push(socket);
     return new Promise((resolve, reject) => {
-      socket.on('message', () => this.onAnswer('echo'));
       // Once it is connected, any other error comes from the path, and is just no answer.
       socket.on('error', (error) => (isRefusal(error) ? this.onAnswer('refusal') : reject(error)));
-      socket.on('listening', () => socket.connect(CONSTANTS.PROBE_PORT, end));
+      socket.on('listening', () => socket.connect(CONSTANTS.PROBE_PORT, peer));
       socket.on('connect', () => resolve(socket));
       this.netns.run(() => socket.bind({ address, port: 0, exclusive: true }));
     });

@@ -1,9 +1,11 @@
+import { isDeepStrictEqual } from 'node:util';
 import { asIoamError } from '../node/kernel/addon';
 import { LIMITS } from '../node/limits';
 import type { NodeDocument } from '../node/state/document';
 import { buildId } from '../node/state/objects';
 import type { Store } from '../node/state/store';
-import { SuspensionTable } from '../node/state/suspension-table';
+import { SuspensionTable, type WholeTunnel } from '../node/state/suspension-table';
+import { addressInside, parsePrefix } from '../protocol/address';
 import { explainCause } from '../protocol/suspension';
 import { CALM_MS, EndProber, type EndState } from './end-prober';
 import type { Say } from './options';
@@ -12,15 +14,22 @@ import { resumeSilentTunnel, suspendSilentTunnel } from './silent-tunnels';
 
 export type EndCounts = Record<EndState | 'notProbed', number>;
 
-/** One for each end, with the source of the first route that has that end. */
+const nameOf = ({ end, ipv4 }: WholeTunnel): string => (ipv4 ? `${end} for IPv4` : end);
+
+/** One for each end and IP version, from the first route that has both. */
 function tunnelsOf(document: NodeDocument | undefined): Tunnel[] {
   // Only this release's programs are known to wrap a probe, and they do so only on a core interface.
   if (document?.build !== buildId() || document.config.interfaces.every(({ edge }) => edge)) return [];
   const chosen = new Map(document.tunnelSources.map(({ tundst, tunsrc }) => [tundst, tunsrc]));
-  const sources = new Map<string, string>();
-  for (const { tundst, tunsrc } of document.config.routes)
-    if (tundst && !sources.has(tundst)) sources.set(tundst, tunsrc ?? chosen.get(tundst) ?? '::');
-  return [...sources].map(([end, source]) => ({ end, source }));
+  const tunnels = new Map<string, Tunnel>();
+  for (const { prefix, tundst: end, tunsrc } of document.config.routes) {
+    const ipv4 = !prefix.includes(':');
+    if (!end || tunnels.has(nameOf({ end, ipv4 }))) continue;
+    const source = tunsrc ?? chosen.get(end) ?? '::';
+    const destination = ipv4 ? addressInside(parsePrefix(prefix)) : end;
+    tunnels.set(nameOf({ end, ipv4 }), { end, ipv4, source, destination });
+  }
+  return [...tunnels.values()];
 }
 
 /** Probes the ends of the node's tunnels, and keeps marking suspended in those whose end is silent. */
@@ -45,14 +54,14 @@ export class TunnelWatch {
 
   async follow(document: NodeDocument | undefined): Promise<void> {
     const tunnels = tunnelsOf(document);
-    const wanted = new Map(tunnels.slice(0, LIMITS.probedEnds).map(({ end, source }) => [end, source]));
-    for (const [end, prober] of this.probers) {
-      if (wanted.get(end) === prober.tunnel.source) continue;
+    const wanted = new Map(tunnels.slice(0, LIMITS.probedEnds).map((tunnel) => [nameOf(tunnel), tunnel]));
+    for (const [name, prober] of this.probers) {
+      if (isDeepStrictEqual(wanted.get(name), prober.tunnel)) continue;
       await prober.stop();
-      this.probers.delete(end);
-      if (!wanted.has(end)) resumeSilentTunnel(this.table, end);
+      this.probers.delete(name);
+      if (!wanted.has(name)) resumeSilentTunnel(this.table, prober.tunnel);
     }
-    for (const [end, source] of wanted) if (!this.probers.has(end)) this.start({ end, source });
+    for (const [name, tunnel] of wanted) if (!this.probers.has(name)) this.start(tunnel);
     const notProbed = tunnels.length - wanted.size;
     if (notProbed > 0 && notProbed !== this.notProbed) {
       this.say(
@@ -69,11 +78,11 @@ export class TunnelWatch {
   }
 
   private start(tunnel: Tunnel): void {
-    const { end } = tunnel;
+    const end = nameOf(tunnel);
     // Spread over the second, so that many ends make no burst.
     const firstPauseMs = (CALM_MS * this.probers.size) / LIMITS.probedEnds;
     const prober = new EndProber(this.store.netns, tunnel, firstPauseMs, {
-      onState: (state, before) => this.act(end, state, before),
+      onState: (state, before) => this.act(tunnel, state, before),
       onFailure: ({ message }) =>
         this.say(
           'warning',
@@ -83,10 +92,11 @@ export class TunnelWatch {
     this.probers.set(end, prober);
   }
 
-  private act(end: string, state: EndState, before: EndState): void {
+  private act(tunnel: Tunnel, state: EndState, before: EndState): void {
+    const end = nameOf(tunnel);
     try {
-      if (state === 'silent') suspendSilentTunnel(this.table, end);
-      if (state === 'answering') resumeSilentTunnel(this.table, end);
+      if (state === 'silent') suspendSilentTunnel(this.table, tunnel);
+      if (state === 'answering') resumeSilentTunnel(this.table, tunnel);
     } catch (error) {
       const { message } = asIoamError(error, 'write a suspension');
       if (message !== this.lastProblem) this.say('warning', message);

@@ -1,6 +1,6 @@
 /** The words of `ip ioam` and `ip -6 route`, as patched for the paper's kernel. */
 import type { Netns } from '../node/kernel/netns';
-import { addressText, hostMask, parseIpv6Address, parsePrefix } from '../protocol/address';
+import { addressInside, addressText, parseAddress, parsePrefix } from '../protocol/address';
 import { invalid, quote } from '../protocol/error';
 
 /** Keywords and their values. One that takes no value has "". */
@@ -47,7 +47,7 @@ export function readRouteWords(given: readonly string[] = []): Words {
     throw invalid('ioamctl marks with DEX only; the kernel itself adds traces, with "ip -6 route"');
   const words = readWords(given, ROUTE_KEYWORDS);
   if ((words.encap ?? 'ioam6') !== 'ioam6') throw invalid(`encap must be ioam6, not ${quote(words.encap)}`);
-  if (words.via !== undefined) words.via = addressText(parseIpv6Address(words.via, 'via'));
+  if (words.via !== undefined) words.via = addressText(parseAddress(words.via, 'via'));
   return words;
 }
 
@@ -64,9 +64,7 @@ export function withRouteWords<T extends { optionType?: string }>(options: T, wo
 function nextHop(netns: Netns, prefix: string): Words | undefined {
   const { listDevices } = require('../node/kernel/devices') as typeof import('../node/kernel/devices');
   const { routeTo } = require('../node/kernel/routing') as typeof import('../node/kernel/routing');
-  // The first addresses of a prefix are often the router's own, so ask for one further in.
-  const { address, length } = parsePrefix(prefix);
-  const route = routeTo(netns, addressText(address | (hostMask(length) / 3n)));
+  const route = routeTo(netns, addressInside(parsePrefix(prefix)));
   return (
     route && {
       via: route.via,
@@ -88,5 +86,6 @@ export function routingWarnings(netns: Netns, prefix: string, words: Words): str
         `${prefix} ${actual ? `goes ${hopText(actual)}` : 'has no route'}, not ${hopText(words)}`,
       );
   }
-  return problems.map((problem) => `${problem}: ioamctl leaves the routing table to "ip -6 route"`);
+  const command = parsePrefix(prefix).ipv4 ? 'ip route' : 'ip -6 route';
+  return problems.map((problem) => `${problem}: ioamctl leaves the routing table to "${command}"`);
 }

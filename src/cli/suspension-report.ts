@@ -1,6 +1,6 @@
 import type { PathMtu } from '../node/path-mtus';
 import type { ResumeResult, Suspension } from '../node/suspensions';
-import { explainCause, subjectText } from '../protocol/suspension';
+import { ALL_IPV4, explainCause, subjectText } from '../protocol/suspension';
 import { type Cell, table } from './output';
 
 const MAX_ROWS = 10;
@@ -21,7 +21,7 @@ function suspensionTable(suspensions: readonly Suspension[]): string {
     ['SUSPENDED', 'TUNNEL END', 'CAUSE', 'SINCE', 'TRIED AGAIN', 'TIMES', 'REPORTED BY'],
     suspensions,
     (suspension) => [
-      suspension.destination ?? 'all',
+      suspension.destination === ALL_IPV4 ? 'all IPv4' : (suspension.destination ?? 'all'),
       suspension.tunnelEnd,
       suspension.cause,
       toSeconds(suspension.since),

@@ -19,7 +19,7 @@ import type { Status } from './status';
 export interface Suspension extends Suspended {
   /** A sentence with what is suspended, why, and the remedy. */
   text: string;
-  /** The ICMPv6 error that `reporter` sent. */
+  /** The ICMP error that `reporter` sent. */
   icmp: { type: number; code: number } | null;
   since: string;
   /** When marking is tried again. The agent puts it off for as long as a tunnel's end is silent. */

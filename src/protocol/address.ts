@@ -98,6 +98,11 @@ export function hostMask(length: number): bigint {
   return (1n << BigInt(128 - length)) - 1n;
 }
 
+/** The first addresses of a prefix are often the router's own, so this is one further in. */
+export function addressInside({ address, length }: Prefix): string {
+  return addressText(address | (hostMask(length) / 3n));
+}
+
 /** The prefix of `length` bits in the 4 or 16 bytes of an address. Without bytes, all of that family. */
 export function prefixOfBytes(bytes: Buffer | undefined, length: number, ipv4: boolean): Prefix {
   const address = bytes ? BigInt(`0x${bytes.toString('hex')}`) : 0n;

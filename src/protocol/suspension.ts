@@ -12,14 +12,17 @@ export const SUSPENSION_CAUSES = [
 /** `other` stands for a cause that only a later release knows. */
 export type SuspensionCause = (typeof SUSPENSION_CAUSES)[number] | 'other';
 
+/** The `destination` that stands for all IPv4 in a tunnel. */
+export const ALL_IPV4 = '0.0.0.0';
+
 /** What is suspended, and why. */
 export interface Suspended {
-  /** `null` for all that goes into the tunnel. */
+  /** `null` for all that goes into the tunnel, and `0.0.0.0` for all IPv4 that does. */
   destination: string | null;
   /** `null` for inline marking. */
   tunnelEnd: string | null;
   cause: SuspensionCause;
-  /** Who sent the ICMPv6 error, if one caused it. */
+  /** Who sent the ICMP error, if one caused it. */
   reporter: string | null;
 }
 
@@ -27,7 +30,7 @@ const EXPLANATIONS: Record<SuspensionCause, string> = {
   'header-refused':
     'an ICMPv6 error blamed the Hop-by-Hop header; make its sender accept the header, or end the domain before it',
   'tunnel-refused':
-    "an ICMPv6 error refused the tunnel's outer packet; check that the tunnel's end can be reached and runs ioamctl",
+    "an ICMPv6 error refused the tunnel's outer packet; check that the tunnel's end can be reached and runs ioamctl, and for IPv4 that it is upgraded, forwards it and has no strict rp_filter",
   rejected:
     'a router rejected marked packets and not unmarked ones; let marked packets through its firewall, or give it a route for them',
   resent:
@@ -36,7 +39,7 @@ const EXPLANATIONS: Record<SuspensionCause, string> = {
     'TCP handshakes failed through the tunnel and passed outside it, as behind a stateful firewall; end the tunnel before the firewall, or mark inline',
   loop: "tunnelled packets came back to this node; check that the tunnel's end has a route onward that does not lead back",
   silent:
-    "the tunnel's end does not answer the agent's probes; check that it runs ioamctl, and that marked packets and the answers from its UDP port 33434 get through",
+    "the tunnel's end does not answer the agent's probes; check that it runs ioamctl, an upgraded one for IPv4, and that marked packets and the answers from its UDP port 33434 get through",
   other: 'a later release of ioamctl gave a cause that this one does not know; ask that release',
 };
 
@@ -51,9 +54,8 @@ export function explainCause(cause: SuspensionCause): string {
 
 /** Completes "marking ...". */
 export function subjectText({ destination, tunnelEnd }: Suspended): string {
-  return [destination && `towards ${destination}`, tunnelEnd && `in the tunnel to ${tunnelEnd}`]
-    .filter(Boolean)
-    .join(' ');
+  const traffic = destination === ALL_IPV4 ? 'for IPv4' : destination && `towards ${destination}`;
+  return [traffic, tunnelEnd && `in the tunnel to ${tunnelEnd}`].filter(Boolean).join(' ');
 }
 
 /** Completes "marking is suspended ...". */

@@ -5,6 +5,7 @@ import { LIMITS } from '../../src/node/limits';
 import { monotonicNow, SuspensionTable } from '../../src/node/state/suspension-table';
 import { afterTest } from '../support/cleanup';
 import { ioamctlAsync, RELEASED_CLI, startIoamctl } from '../support/cli';
+import { addIpv4 } from '../support/ipv4';
 import { useNetwork } from '../support/network';
 import { range } from '../support/range';
 import { suspend } from '../support/suspensions';
@@ -92,6 +93,26 @@ test('neither a lossy link, nor probes that cannot leave, nor a stalled agent su
   expect(await new SuspensionTable(r1().store).all()).toEqual([]);
 });
 
+test('IPv4 is probed by itself, and suspended by itself', async () => {
+  const { lab } = network;
+  addIpv4(lab);
+  await r1().route.add('10.4.0.0/24', { ns: 123, mode: 'encap', tundst: END });
+  afterTest(() => r1().route.del('10.4.0.0/24'));
+  const { says } = await watchingAgent();
+  const events = await network.eventsDuring(() => says(`the tunnel's end ${END} for IPv4 answers`));
+  expect(events.flat()).toEqual([]);
+
+  filter('r2', 'forward', 'meta l4proto 4 drop');
+  await says(`marking is suspended in the tunnel to ${END} for IPv4`);
+  expect(await suspensions()).toMatchObject([{ destination: '0.0.0.0', tunnelEnd: END, cause: 'silent' }]);
+  const reports = await network.eventsDuring(() => {
+    for (const address of ['10.4.0.2', network.sink]) lab.run('source', `ping -c 1 -W 5 ${address}`);
+  }, ['r3']);
+  expect(reports).toMatchObject([[{ packet: { dst: network.sink } }]]);
+  lab.run('r2', 'nft flush ruleset');
+  await says(`${END} for IPv4 answers again`);
+});
+
 test('an end that does not forward answers by refusing', async () => {
   const host = network.lab.netns('sink');
   for (const line of ['attach to-r3', 'node set --id 9'])
@@ -107,8 +128,8 @@ test('a lease is extended, backs off when repeated, and leaves the causes of the
   const table = new SuspensionTable(r1().store);
   const lease = () => {
     const start = monotonicNow();
-    suspendSilentTunnel(table, END);
-    const { cause, times, since, until, forgotten } = table.ofTunnel(END);
+    suspendSilentTunnel(table, { end: END });
+    const { cause, times, since, until, forgotten } = table.ofTunnel({ end: END });
     const seconds = [5, 10, 20, 320].find(
       (n) => until >= start + n * 1000 && until <= monotonicNow() + n * 1000,
     );
@@ -117,13 +138,13 @@ test('a lease is extended, backs off when repeated, and leaves the causes of the
   const first = lease();
   expect(first).toMatchObject({ cause: 'silent', times: 1, seconds: 5, memory: 600 });
   expect(lease()).toEqual(first);
-  resumeSilentTunnel(table, END);
+  resumeSilentTunnel(table, { end: END });
   expect(await suspensions()).toEqual([]);
   expect(lease()).toMatchObject({ times: 2, seconds: 10 });
 
   suspend(r1(), { end: END, cause: 'tunnel-refused' });
-  suspendSilentTunnel(table, END);
-  resumeSilentTunnel(table, END);
+  suspendSilentTunnel(table, { end: END });
+  resumeSilentTunnel(table, { end: END });
   expect(await suspensions()).toMatchObject([{ cause: 'tunnel-refused' }]);
   suspend(r1(), { end: END, cause: 'tunnel-refused', until: 1, times: 40 });
   expect(lease()).toMatchObject({ cause: 'silent', times: 41, seconds: 320 });

@@ -68,7 +68,7 @@ test.each([
   ['a word and its option', route('dex ns 123 --ns 0'), 'both given'],
   ['a word without its value', route('dex ns'), 'needs a value'],
   ['a routing table', route('dex ns 123 table 5'), 'unexpected word "table"'],
-  ['a bad gateway', route('dex ns 123 via 10.0.0.1'), 'via must be an IPv6 address'],
+  ['a bad gateway', route('dex ns 123 via 10.0.0'), 'via must be an IP address'],
   ['1021 bytes of schema', `schema add 5 ${'x'.repeat(1021)}`, 'at most 1020 bytes'],
 ])('%s is refused in one line, and changes nothing', async (_, line, cause) => {
   const before = await network.lab.node('r1').config();

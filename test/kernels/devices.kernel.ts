@@ -1,4 +1,6 @@
 /** Devices that need kernel modules. These run under QEMU, through boot.sh. */
+import { startAgent } from '../../src';
+import { afterTest } from '../support/cleanup';
 import { addIpv4 } from '../support/ipv4';
 import { useNetwork, WIRE } from '../support/network';
 import { dexHeader, hexBytes, ipv6, raw } from '../support/packet';
@@ -143,4 +145,13 @@ test('ip6tnl unwraps our IPv4, and keeps its own tunnels from a node that would'
   await lab.node('r2').reset();
   ping();
   expect(received()).toBe(2);
+
+  const log: string[] = [];
+  const agent = await startAgent({
+    netns: lab.netns('r1'),
+    metrics: '127.0.0.1:0',
+    onMessage: (_level, text) => log.push(text),
+  });
+  afterTest(() => agent.close());
+  await until(() => log.includes("the tunnel's end fd00:2::2 for IPv4 answers"));
 });

@@ -85,7 +85,7 @@ test('resume clears one destination, one end with all in its tunnel, or everythi
     status: 0,
     stdout: expect.stringMatching(/^nothing to clear/),
   });
-  for (const bad of ['fd00:9::3/128', '::', '10.0.0.1'])
+  for (const bad of ['fd00:9::3/128', '::', '10.0.0'])
     expect(r1(`resume ${bad}`)).toMatchObject({
       status: 2,
       stdout: '',

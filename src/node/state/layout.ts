@@ -86,6 +86,7 @@ export const LAYOUT = {
   },
   horizons: { size: 16, suspensions: 0, doubts: 8 },
   probe: { size: 16, magic: 0, kind: 8 },
+  ipv4_probe: { size: 32, src: 16, dst: 20, src_port: 24 },
   cpu_state: { size: 520, counters: 0 },
   shared_state: { size: 136, next_flow_id: 0 },
   ledger: { size: 16, exported: 0, dropped: 8 },
@@ -122,6 +123,7 @@ export const CONSTANTS = {
   PROBE_PORT: 33434,
   PROBE_RETURNS: 0,
   PROBE_ARRIVES: 1,
+  PROBE_OF_IPV4: 2,
 } as const;
 
 /** `enum feature`. */

@@ -1,6 +1,12 @@
 /** The maps `suspensions` and `horizons`. A node that still has the first release's state lacks both. */
 import { addressBytes, formatAddressIfSet, parseAddress } from '../../protocol/address';
-import { causeOf, SUSPENSION_CAUSES, type Suspended, type SuspensionCause } from '../../protocol/suspension';
+import {
+  ALL_IPV4,
+  causeOf,
+  SUSPENSION_CAUSES,
+  type Suspended,
+  type SuspensionCause,
+} from '../../protocol/suspension';
 import { addon } from '../kernel/addon';
 import { CONSTANTS, LAYOUT, word } from './layout';
 import type { Store } from './store';
@@ -61,14 +67,22 @@ export function backOffMs(times: number): number {
   return 1000 * CONSTANTS.FIRST_SUSPENSION_SECONDS * 2 ** Math.min(times - 1, CONSTANTS.MAX_DOUBLINGS);
 }
 
+const WHOLE_TUNNELS = ['::', ALL_IPV4].map((dst) => addressBytes(parseAddress(dst)));
+
 function isWholeTunnel({ key }: SuspensionEntry): boolean {
-  for (let at = KEY.dst; at < KEY.dst + 16; at++) if (key[at]) return false;
-  return true;
+  return WHOLE_TUNNELS.some((dst) => key.compare(dst, 0, dst.length, KEY.dst, KEY.dst + dst.length) === 0);
 }
 
-function tunnelKey(tunnelEnd: string): Buffer {
+/** All that goes into a tunnel, or with `ipv4` all IPv4 that does. */
+export interface WholeTunnel {
+  end: string;
+  ipv4?: boolean;
+}
+
+function tunnelKey({ end, ipv4 }: WholeTunnel): Buffer {
   const key = Buffer.alloc(KEY.size);
-  key.set(addressBytes(parseAddress(tunnelEnd)), KEY.tunnel_end);
+  key.set(WHOLE_TUNNELS[ipv4 ? 1 : 0], KEY.dst);
+  key.set(addressBytes(parseAddress(end)), KEY.tunnel_end);
   return key;
 }
 
@@ -94,15 +108,15 @@ export class SuspensionTable {
     return (await this.all()).filter(({ until }) => now < until);
   }
 
-  ofTunnel(tunnelEnd: string): SuspensionEntry | undefined {
-    const key = tunnelKey(tunnelEnd);
+  ofTunnel(tunnel: WholeTunnel): SuspensionEntry | undefined {
+    const key = tunnelKey(tunnel);
     const value = this.store.withMap('suspensions', (map) => addon().mapLookup(map, key));
     return value && entryOf(key, value);
   }
 
   /** Writes the suspension of a whole tunnel, which no ICMPv6 error caused. */
   putTunnel(
-    tunnelEnd: string,
+    tunnel: WholeTunnel,
     { cause, since, until, times }: Pick<SuspensionEntry, 'since' | 'until' | 'times'> & { cause: 'silent' },
   ): void {
     const value = Buffer.alloc(VALUE.size);
@@ -111,7 +125,7 @@ export class SuspensionTable {
     writeTime(value, VALUE.forgotten, until + MEMORY_MS);
     value.writeUInt32LE(times, VALUE.times);
     value[VALUE.cause] = SUSPENSION_CAUSES.indexOf(cause);
-    this.store.withMap('suspensions', (map) => addon().mapUpdate(map, tunnelKey(tunnelEnd), value));
+    this.store.withMap('suspensions', (map) => addon().mapUpdate(map, tunnelKey(tunnel), value));
     this.raiseHorizon(until + MEMORY_MS);
   }
 
