@@ -12,6 +12,7 @@
 #include "lib/errors.h"
 #include "lib/handover.h"
 #include "lib/hide.h"
+#include "lib/ipv4_hash.h"
 #include "lib/link.h"
 #include "lib/probe.h"
 #include "lib/refusal.h"
@@ -147,6 +148,7 @@ INLINE int receive_at_tunnel_end(frame_t *frame, const struct config *config, st
   }
   if (end_tunnel(frame, packet) == DROP) return TC_ACT_SHOT;
   if (packet->flags & FROM_TUNNEL) {
+    if (packet->flags & USER_IPV4) hash_like_flow(frame, work);
     follow_unwrapped(frame, config, work);
   } else {
     report_dex(frame, packet);
@@ -212,23 +214,22 @@ INLINE __u64 reuse_buffer(frame_t *frame, const struct config *config, const str
   return buffer;
 }
 
-// Bare IPv4 carries no IOAM. It may be an error about what we tunnelled, or need its time.
+// Bare IPv4 carries no IOAM. It may be an error about what we tunnelled, or need its time or its flow's hash.
 INLINE int receive_ipv4(frame_t *frame, const struct config *config, const struct interface *in) {
   long link_length = link_length_of(frame, in, ETHERTYPE_IPV4);
-  if (link_length < 0) return NEXT;
+  if (link_length < 0 || has_moved_away(frame, config)) return NEXT;
   reuse_buffer(frame, config, in);
-  bool edge = in->flags & INTERFACE_EDGE;
+  bool core = !(in->flags & INTERFACE_EDGE);
   const struct ipv4_header *ip = frame_peek(frame, link_length, sizeof(*ip));
-  bool may_be_error = !edge && (!ip || ip->protocol == ICMP);
-  if (!config->ipv4_range_count || !(may_be_error || config->times_all_arrivals) ||
-      has_moved_away(frame, config))
-    return NEXT;
+  bool needs_hash = core && routes_ipv4_by_given_hash(frame) && has_lately_unwrapped_ipv4();
+  if (!needs_hash && !config->times_all_arrivals && !(core && (!ip || ip->protocol == ICMP))) return NEXT;
   struct work *work = begin_work(config);
   if (!work) return NEXT;
   int verdict = NEXT;
   if (parse_ipv4(frame, &work->packet, link_length)) {
     time_arrival(config, &work->packet);
-    if (!edge && read_ipv4_error(frame, work) && !answer_probe(frame, work) &&
+    if (needs_hash) hash_like_flow(frame, work);
+    if (core && config->ipv4_range_count && read_ipv4_error(frame, work) && !answer_probe(frame, work) &&
         receive_ipv4_error(frame, work) == DROP)
       verdict = TC_ACT_SHOT;
   }

@@ -27,15 +27,19 @@ INLINE bool follows_any(void) {
   return clock && clock->state != CLOCK_STOPPED;
 }
 
-// IPv4 is left alone on a node that neither marks it nor has lately unwrapped any.
-INLINE bool looks_at_ipv4(const struct config *config) {
+INLINE bool has_lately_unwrapped_ipv4(void) {
   __u64 *horizon = entry(&ipv4_horizon, 0);
 #ifdef INTERRUPTIBLE
   // A tracepoint's program may not read the coarse clock.
-  return config->ipv4_range_count || (horizon && *horizon);
+  return horizon && *horizon;
 #else
-  return config->ipv4_range_count || (horizon && is_before_horizon(horizon));
+  return horizon && is_before_horizon(horizon);
 #endif
+}
+
+// Any other node leaves IPv4 alone.
+INLINE bool looks_at_ipv4(const struct config *config) {
+  return config->ipv4_range_count || has_lately_unwrapped_ipv4();
 }
 
 // Without FEATURE_BUFFER_ADDRESSES, as in test runs, packets come one at a time and all have one identity.

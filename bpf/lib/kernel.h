@@ -93,6 +93,7 @@ struct fib_table {
 struct netns_ipv4 {
   struct fib_table *fib_main;  // only in a kernel with several routing tables
   struct hlist_head *fib_table_hash;
+  __u8 sysctl_fib_multipath_hash_policy;  // only in one with multipath routes
 };
 
 struct netns_xfrm {
@@ -222,6 +223,7 @@ struct sk_buff {
   unsigned int data_len;
   __u8 pkt_type : 3;
   __u8 encapsulation : 1;
+  __u8 l4_hash : 1;
   int skb_iif;
   __be16 inner_protocol;
   __be16 protocol;

@@ -321,3 +321,10 @@ INLINE __u64 flow_hash(const struct flow_key *flow, __u64 seed) {
   hash = (hash ^ hash >> 32) * odd;
   return hash ^ hash >> 32;
 }
+
+// For choosing a path. Later fragments have no ports, and must stay with the first.
+INLINE __u64 path_hash(const struct packet *packet, __u64 seed) {
+  struct flow_key flow = packet->flow;
+  if (packet->flags & FRAGMENTED) flow.src_port = flow.dst_port = 0;
+  return flow_hash(&flow, seed);
+}

@@ -14,10 +14,7 @@ enum { TUNNEL_HOP_LIMIT = 64 };
 
 // The flow's own (RFC 6438).
 INLINE __be32 tunnel_label(const struct packet *packet, __be32 inner_label) {
-  struct flow_key flow = packet->flow;
-  // Later fragments have no ports, and must stay with the first.
-  if (packet->flags & FRAGMENTED) flow.src_port = flow.dst_port = 0;
-  __u32 label = (flow_hash(&flow, 0) ^ bpf_ntohl(inner_label)) & LABEL_MASK;
+  __u32 label = (path_hash(packet, 0) ^ bpf_ntohl(inner_label)) & LABEL_MASK;
   return bpf_htonl(label ?: 1);
 }
 

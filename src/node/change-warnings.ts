@@ -1,14 +1,19 @@
 /** What an operator may not expect of a change. */
+import { addressInside, parsePrefix } from '../protocol/address';
 import { ONES_16, ONES_24, ONES_32, ONES_56 } from '../protocol/event';
 import type { AttachOptions, Change, Config, InterfaceConfig, Route } from './config/types';
+import { listed } from './finding';
 import { hazardsOfChange } from './hazards/hazards';
 import { Surroundings } from './hazards/surroundings';
 import type { Device } from './kernel/devices';
+import type { Netns } from './kernel/netns';
+import { routeTo } from './kernel/routing';
 import { Attachments } from './state/attachments';
 import type { Offload } from './state/offloads';
 import type { Store } from './state/store';
 import { foreignTunnelSources, marksNothing, outOfOrder, sentence, skipsKernel } from './warnings';
 
+const MAX_CHECKED_ROUTES = 64;
 const FLAGS = { hook: '--hook', id: '--id', idWide: '--id-wide' };
 
 function idsOfAllOnes({ section, key, after }: Change): string[] {
@@ -18,6 +23,18 @@ function idsOfAllOnes({ section, key, after }: Change): string[] {
   if (id !== ones && idWide !== wideOnes) return [];
   return [
     `an ID of all ones means "unavailable", so events will not name ${section === 'node' ? 'this node' : key} by it`,
+  ];
+}
+
+/** A tunnel is easily taken for a way to carry IPv4 where the routers cannot. */
+function unroutedIpv4(netns: Netns, routes: readonly Route[]): string[] {
+  const unrouted = routes
+    .filter(({ prefix }) => !prefix.includes(':') && prefix !== '0.0.0.0/0')
+    .slice(0, MAX_CHECKED_ROUTES)
+    .filter(({ prefix }) => !routeTo(netns, addressInside(parsePrefix(prefix))));
+  if (unrouted.length === 0) return [];
+  return [
+    `the kernel has no route for all of ${listed(unrouted.map(({ prefix }) => prefix))}, and ioamctl marks only what the kernel sends into the core; add one with "ip route", on the core's routers too`,
   ];
 }
 
@@ -71,6 +88,7 @@ export function warningsOfChange(
   );
   return [
     ...foreignTunnelSources(store.netns, newRoutes).map(sentence),
+    ...unroutedIpv4(store.netns, newRoutes),
     ...skipsKernel(forwarding).map(sentence),
     ...hazards.map(sentence),
     ...opened.map(({ key }) => `${key} was an edge and is now a core interface, so IOAM options cross it`),

@@ -8,6 +8,7 @@ import { afterTest, useScratch } from '../support/cleanup';
 import { ioamctlAsync, RELEASED_CLI } from '../support/cli';
 import { mapped } from '../support/ipv4';
 import { useNetwork, WIRE } from '../support/network';
+import { range } from '../support/range';
 import { until } from '../support/wait';
 
 const ROUTERS = ['r1', 'r2', 'r3'];
@@ -237,3 +238,42 @@ test('a connection that a firewall knows goes on when a tunnel begins to hide it
   await until(() => received === 4 << 20);
   expect(invalid()).toBe(before);
 });
+
+test.each(['marked', 'unmarked'])(
+  'a flow whose first packet is %s keeps one of two paths after the end',
+  async (first) => {
+    const { lab, sink } = network;
+    change(
+      'r3',
+      `ip link add twin up type veth peer name twin netns ${lab.netns('sink')}`,
+      'ip link del twin',
+    );
+    lab.run('sink', 'ip link set twin up');
+    lab.run('r3', `ip route add ${sink} nexthop dev to-sink nexthop dev twin`);
+    lab.sysctl('r3', 'ipv4/fib_multipath_hash_policy', 1);
+    afterTest(() => lab.sysctl('r3', 'ipv4/fib_multipath_hash_policy', 0));
+    const ways = 'set ways { typeof udp sport . iifname; flags dynamic; }';
+    const chain =
+      'chain c { type filter hook input priority 0; udp dport 6003 add @ways { udp sport . iifname }; }';
+    change('sink', 'nft -f -', 'nft flush ruleset', `table ip t { ${ways}; ${chain}; }`);
+    network.ping(1);
+    let received = 0;
+    const receiver = lab.udpSocket('sink', 6003).on('message', () => received++);
+    afterTest(() => receiver.close());
+
+    // A connected socket draws a hash of its own, which veth hands on as a card would its RSS hash.
+    const sockets = range(24).map(() => lab.udpSocket('source'));
+    await Promise.all(
+      sockets.map((socket) => new Promise((resolve) => socket.connect(6003, mapped(sink), resolve))),
+    );
+    rules('source', 'filter hook output', 'udp length 16 ip ttl set 9');
+    for (const payload of first === 'marked' ? ['marked', 'unmarked', 'marked'] : ['unmarked', 'marked']) {
+      received = 0;
+      for (const socket of sockets) socket.send(payload);
+      await until(() => received === sockets.length);
+    }
+    const seen = lab.run('sink', 'nft list set ip t ways').match(/\d+ \. "[\w-]+"/g);
+    expect(seen).toHaveLength(24);
+    expect(new Set(seen.map((way) => way.split(' . ')[1])).size).toBe(2);
+  },
+);

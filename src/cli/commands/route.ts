@@ -23,12 +23,12 @@ import {
 } from '../iproute2';
 import { printState, table } from '../output';
 
-const prefix = argument('Destination prefix, such as 2001:db8::/64');
+const prefix = argument('Destination prefix, such as 2001:db8::/64 or 192.0.2.0/24');
 
 const selectors = {
   dev: valueOption('Only packets that leave by this interface'),
   from: valueOption('Only packets from this prefix'),
-  protocol: valueOption('Only this protocol: tcp, udp, icmpv6, sctp or a number'),
+  protocol: valueOption('Only this protocol: tcp, udp, icmp, icmpv6, sctp or a number'),
   sport: valueOption('Only this source port'),
   dport: valueOption('Only this destination port'),
 };
@@ -59,6 +59,7 @@ function putCommand(verb: 'add' | 'replace', describe: string): Command {
         `route ${verb} 2001:db8:5::/64 --ns 123 --mode encap --tundst 2001:db8::4`,
         'In a tunnel to the far edge',
       ],
+      [`route ${verb} 192.0.2.0/24 --ns 123 --mode encap --tundst 2001:db8::4`, 'IPv4, always in a tunnel'],
       [`route ${verb} ::/0 --ns 0 --dport 443 --trace-type node-id,queue-depth`, 'One service, two fields'],
       [`route ${verb} cd00::/64 encap ioam6 dex ns 123`, "In iproute2's words, with option type 0x31"],
     ],
@@ -74,7 +75,7 @@ function putCommand(verb: 'add' | 'replace', describe: string): Command {
           sample: valueOption('Which K of N: the first (default), random packets, or whole flows'),
           mode: valueOption("inline (default), encap, or auto: inline for the node's own packets only"),
           tunsrc: valueOption("The tunnel's source (default: the kernel's choice for tundst)"),
-          tundst: valueOption("The tunnel's end, for encap and auto"),
+          tundst: valueOption("The IPv6 address of the tunnel's end, for encap and auto"),
           'option-type': valueOption('0x11 (default) or 0x31'),
           'flow-id': valueOption('One flow ID for all packets of the route'),
           ...selectors,

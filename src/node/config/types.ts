@@ -12,7 +12,7 @@ export const SAMPLINGS = ['first', 'random', 'flows'] as const;
 /** Where the work happens. `xdp-forward` also forwards, past netfilter and the qdiscs. */
 export type Hook = (typeof HOOKS)[number];
 
-/** `inline` adds a header, `encap` an IPv6 tunnel; `auto` is inline for the node's own packets only. */
+/** `inline` adds a header, `encap` an IPv6 tunnel; `auto` is inline for the node's own packets only. IPv4 needs a tunnel. */
 export type Mode = (typeof MODES)[number];
 
 /**
@@ -62,7 +62,7 @@ export interface RouteSelectors {
   dev?: string;
   /** The source prefix. */
   from?: string;
-  /** A number, or `tcp`, `udp`, `icmpv6` or `sctp`. */
+  /** A number, or `tcp`, `udp`, `icmp`, `icmpv6` or `sctp`. */
   protocol?: Integer;
   sport?: Integer;
   dport?: Integer;
