@@ -1,10 +1,14 @@
 import type { Route } from '../node/config/types';
-import { hostMask, parseAddress, parsePrefix } from '../protocol/address';
+import { hostMask, parseAddress, parsePrefix, prefixContains } from '../protocol/address';
 import type { Suspended } from '../protocol/suspension';
+
+/** As a destination, it stands for all IPv4 that goes into the tunnel. */
+const ALL_IPV4 = '0.0.0.0';
 
 /** A suspension holds for every IOAM namespace, but a collector files each finding under one. */
 export class RouteNamespaces {
   private readonly byTunnelEnd = new Map<string, number>();
+  private readonly ipv4ByTunnelEnd = new Map<string, number>();
   /** The longest prefixes first, each length with its namespaces by address. */
   private readonly byPrefix: [length: number, namespaces: Map<bigint, number>][];
   private readonly fallback: number;
@@ -12,9 +16,10 @@ export class RouteNamespaces {
   constructor(routes: readonly Route[]) {
     const byLength = new Map<number, Map<bigint, number>>();
     for (const { prefix, tundst, ns } of routes.toReversed()) {
-      const { address, length } = parsePrefix(prefix);
+      const { address, length, ipv4 } = parsePrefix(prefix);
       byLength.set(length, (byLength.get(length) ?? new Map()).set(address, ns));
       if (tundst) this.byTunnelEnd.set(tundst, ns);
+      if (tundst && ipv4) this.ipv4ByTunnelEnd.set(tundst, ns);
     }
     this.byPrefix = [...byLength].sort(([a], [b]) => b - a);
     this.fallback = routes[0]?.ns ?? 0;
@@ -22,11 +27,13 @@ export class RouteNamespaces {
 
   /** That of the first route with the destination's longest prefix, or else with the tunnel's end. */
   of({ destination, tunnelEnd }: Suspended): number {
-    if (!destination) return this.byTunnelEnd.get(tunnelEnd ?? '') ?? this.fallback;
+    if (!destination || destination === ALL_IPV4)
+      return (destination ? this.ipv4ByTunnelEnd : this.byTunnelEnd).get(tunnelEnd ?? '') ?? this.fallback;
     const address = parseAddress(destination);
     for (const [length, namespaces] of this.byPrefix) {
-      const namespace = namespaces.get(address & ~hostMask(length));
-      if (namespace !== undefined) return namespace;
+      const prefix = { address: address & ~hostMask(length), length };
+      const namespace = namespaces.get(prefix.address);
+      if (namespace !== undefined && prefixContains(prefix, address)) return namespace;
     }
     return this.fallback;
   }

@@ -14,7 +14,8 @@ import { readSuspension, type SuspensionRecord } from './suspensions';
 import { FIELD, readTemplates, type Template, type TemplateRecord } from './template';
 
 export const MAX_SESSIONS = 4096;
-export const MAX_SESSION_TEMPLATES = 256;
+/** An agent can have 384 for its events. */
+export const MAX_SESSION_TEMPLATES = 512;
 const MAX_TEMPLATES = 1 << 17;
 
 /** What a message reveals about its exporter. */

@@ -1,3 +1,4 @@
+import { formatIpv4 } from '../../protocol/address';
 import { cachedAddress } from '../../protocol/address-cache';
 import {
   available,
@@ -78,8 +79,12 @@ function readData(record: Template, traceType: number): NodeData {
 
 function readPacket(record: Template): PacketSummary {
   return {
-    src: cachedAddress(record.view, record.offset(FIELD.src)),
-    dst: cachedAddress(record.view, record.offset(FIELD.dst)),
+    src: record.isIpv4
+      ? formatIpv4(record.octets(FIELD.srcIpv4))
+      : cachedAddress(record.view, record.offset(FIELD.src)),
+    dst: record.isIpv4
+      ? formatIpv4(record.octets(FIELD.dstIpv4))
+      : cachedAddress(record.view, record.offset(FIELD.dst)),
     protocol: record.uint(FIELD.protocol),
     ...(record.has(FIELD.srcPort) && {
       srcPort: record.uint(FIELD.srcPort),

@@ -1,4 +1,4 @@
-import { formatAddressIfSet } from '../../protocol/address';
+import { formatAddressIfSet, formatIpv4 } from '../../protocol/address';
 import { ONES_16, ONES_24 } from '../../protocol/event';
 import { causeOf } from '../../protocol/suspension';
 import type { ListedSuspension } from '../suspension-list';
@@ -21,7 +21,7 @@ export function readSuspension(record: Template, exporter: number, domain: numbe
   const nodeId = record.uint(FIELD.nodeId, ONES_24);
   const suspension = {
     namespace: record.uint(FIELD.namespace) & ONES_16,
-    destination: address(FIELD.dst),
+    destination: record.isIpv4 ? formatIpv4(record.octets(FIELD.dstIpv4)) : address(FIELD.dst),
     tunnelEnd: address(FIELD.tunnelEnd),
     cause: causeOf(record.uint(FIELD.suspensionCause, -1)),
     reporter: address(FIELD.reporter),

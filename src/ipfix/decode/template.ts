@@ -7,6 +7,8 @@ const MAX_TEMPLATE_FIELDS = 128;
 const ELEMENTS = {
   src: { iana: IANA.sourceIPv6Address, exactly: 16 },
   dst: { iana: IANA.destinationIPv6Address, exactly: 16 },
+  srcIpv4: { iana: IANA.sourceIPv4Address, exactly: 4 },
+  dstIpv4: { iana: IANA.destinationIPv4Address, exactly: 4 },
   time: { iana: IANA.observationTimeNanoseconds, exactly: 8 },
   length: { iana: IANA.octetDeltaCount },
   segments: { iana: IANA.packetDeltaCount },
@@ -88,6 +90,8 @@ export type Content = 'ioamctl' | 'paper' | 'statistics' | 'suspension' | 'name'
 /** A record's layout, and a reader of the record that it was last placed on. */
 export class Template {
   readonly content: Content;
+  /** Whether its packet's addresses are those of IPv4. */
+  readonly isIpv4: boolean;
   /** The length of the shortest record; what is left of a set below that is padding. */
   readonly minLength: number = 0;
   view: DataView = new DataView(new ArrayBuffer(0));
@@ -107,7 +111,9 @@ export class Template {
       this.minLength += size === VARIABLE_LENGTH ? 1 : size;
     }
     this.variable = fields.some(({ size }) => size === VARIABLE_LENGTH);
-    const whole = [FIELD.kind, FIELD.role, FIELD.namespace, FIELD.src, FIELD.dst, FIELD.time, FIELD.hopLimit];
+    this.isIpv4 = this.has(FIELD.dstIpv4) && !this.has(FIELD.dst);
+    const addresses = this.isIpv4 ? [FIELD.srcIpv4, FIELD.dstIpv4] : [FIELD.src, FIELD.dst];
+    const whole = [FIELD.kind, FIELD.role, FIELD.namespace, ...addresses, FIELD.time, FIELD.hopLimit];
     const named = [
       [FIELD.nodeName, FIELD.nodeId],
       [FIELD.interfaceName, FIELD.interfaceState],

@@ -13,11 +13,21 @@ export const SHAPE = {
   trace: 64,
   // The next bit would lead to the IDs of the options templates.
   sampled: 256,
+  /** No group, but the other kind of addresses. */
+  ipv4: 512,
 } as const;
 
-const ALWAYS: readonly Field[] = [
+const IPV6_ADDRESSES: readonly Field[] = [
   [IANA.sourceIPv6Address, 16],
   [IANA.destinationIPv6Address, 16],
+];
+
+const IPV4_ADDRESSES: readonly Field[] = [
+  [IANA.sourceIPv4Address, 4],
+  [IANA.destinationIPv4Address, 4],
+];
+
+const ALWAYS: readonly Field[] = [
   [IANA.observationTimeNanoseconds, 8],
   // nfdump reads no smaller form of a time.
   [IANA.flowStartMilliseconds, 8],
@@ -39,7 +49,9 @@ const ALWAYS: readonly Field[] = [
   [IANA.egressInterface, 4],
 ];
 
-const GROUPS: Record<keyof typeof SHAPE, readonly Field[]> = {
+type Group = Exclude<keyof typeof SHAPE, 'ipv4'>;
+
+const GROUPS: Record<Group, readonly Field[]> = {
   ports: [
     [IANA.sourceTransportPort, 2],
     [IANA.destinationTransportPort, 2],
@@ -72,7 +84,8 @@ const GROUPS: Record<keyof typeof SHAPE, readonly Field[]> = {
 };
 
 export function eventTemplate(shape: number, enterpriseNumber: number): Template {
-  const groups = (Object.keys(GROUPS) as (keyof typeof SHAPE)[]).filter((name) => shape & SHAPE[name]);
-  const fields = [...ALWAYS, ...groups.flatMap((name) => GROUPS[name])];
+  const groups = (Object.keys(GROUPS) as Group[]).filter((name) => shape & SHAPE[name]);
+  const addresses = shape & SHAPE.ipv4 ? IPV4_ADDRESSES : IPV6_ADDRESSES;
+  const fields = [...addresses, ...ALWAYS, ...groups.flatMap((name) => GROUPS[name])];
   return makeTemplate(FIRST_TEMPLATE_ID + shape, fields, enterpriseNumber);
 }

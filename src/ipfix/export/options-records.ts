@@ -1,3 +1,4 @@
+import { isIPv4 } from 'node:net';
 import { addressBytes, parseAddress } from '../../protocol/address';
 import { SUSPENSION_CAUSES } from '../../protocol/suspension';
 import { DATA_TYPES, IANA, INTERFACE_STATE, IOAM, NODE_STATE, SEMANTICS } from '../elements';
@@ -12,6 +13,7 @@ const TYPE_TEMPLATE_ID = 401;
 const SUSPENSION_TEMPLATE_ID = 402;
 const NODE_TEMPLATE_ID = 403;
 const INTERFACE_TEMPLATE_ID = 404;
+const IPV4_SUSPENSION_TEMPLATE_ID = 405;
 
 /** The RFC 5610 record of each of our elements. */
 export function typeRecords(enterpriseNumber: number): Filled[][] {
@@ -51,12 +53,17 @@ export function statisticsTemplate(record: readonly Filled[], enterpriseNumber: 
 }
 
 /** One for each suspension that is listed. An empty list is one record, with a count of 0. */
-export function suspensionRecords({ observationDomain, nodeId, suspensions }: Statistics): Filled[][] {
+export function suspensionRecords(
+  { observationDomain, nodeId, suspensions }: Statistics,
+  enterpriseNumber: number,
+): [Template, Filled[]][] {
   if (!suspensions) return [];
   const address = (text?: string | null): Buffer => addressBytes(parseAddress(text ?? '::'));
-  const recordOf = (item?: ListedSuspension): Filled[] => [
+  const recordOf = (item: ListedSuspension | undefined, ipv4: boolean): Filled[] => [
     [IANA.observationDomainId, 4, observationDomain],
-    [IANA.destinationIPv6Address, 16, address(item?.destination)],
+    ipv4
+      ? [IANA.destinationIPv4Address, 4, address(item?.destination).subarray(12)]
+      : [IANA.destinationIPv6Address, 16, address(item?.destination)],
     [IOAM.ioamTunnelEnd, 16, address(item?.tunnelEnd)],
     [IOAM.ioamNodeId, 3, nodeId],
     [IOAM.ioamNamespaceId, 2, item?.namespace ?? 0],
@@ -69,11 +76,15 @@ export function suspensionRecords({ observationDomain, nodeId, suspensions }: St
     [IOAM.ioamSuspensionCount, 4, suspensions.total],
     [IANA.observationTimeMilliseconds, 8, suspensions.time],
   ];
-  return suspensions.listed.length > 0 ? suspensions.listed.map(recordOf) : [recordOf()];
-}
-
-export function suspensionTemplate(record: readonly Filled[], enterpriseNumber: number): Template {
-  return makeTemplate(SUSPENSION_TEMPLATE_ID, fieldsOf(record), enterpriseNumber, 3);
+  // Records share a set only if they have the very same template.
+  const templates: Record<number, Template> = {};
+  return (suspensions.listed.length > 0 ? suspensions.listed : [undefined]).map((item) => {
+    const ipv4 = isIPv4(item?.destination ?? '');
+    const id = ipv4 ? IPV4_SUSPENSION_TEMPLATE_ID : SUSPENSION_TEMPLATE_ID;
+    const record = recordOf(item, ipv4);
+    templates[id] ??= makeTemplate(id, fieldsOf(record), enterpriseNumber, 3);
+    return [templates[id], record];
+  });
 }
 
 /** The node's name, and then each of its interfaces. */

@@ -1,3 +1,4 @@
+import { isIpv4At } from '../../protocol/address';
 import type { EventBatch } from '../../protocol/batch';
 import { EVENT_KINDS, ONES_24, ONES_32 } from '../../protocol/event';
 import { RECORD, RECORD_FLAGS, TRAILER } from '../../protocol/record';
@@ -11,7 +12,6 @@ import {
   statisticsRecord,
   statisticsTemplate,
   suspensionRecords,
-  suspensionTemplate,
   typeRecords,
   typeTemplate,
 } from './options-records';
@@ -21,6 +21,7 @@ const DROP = EVENT_KINDS.indexOf('drop');
 const TRACE = EVENT_KINDS.indexOf('trace');
 /** The forwardingStatus "dropped, for a reason that the registry does not list". */
 const STATUS_DROPPED = 128;
+const RARE_GROUPS = SHAPE.long | SHAPE.snapshot | SHAPE.drop | SHAPE.trace;
 
 /** The `long` group as pieces: the bit that asks for each, where a record has it, and its bytes. */
 const LONG_PIECES = [
@@ -49,7 +50,8 @@ function shapeOf(record: DataView, from: number, trailer: number): number {
     (flags & RECORD_FLAGS.hasPorts ? SHAPE.ports : 0) |
     (extFlags & FLOW_ID_FLAG ? SHAPE.flowId : 0) |
     (extFlags & SEQUENCE_FLAG ? SHAPE.sequence : 0) |
-    (isSampled(record, trailer) ? SHAPE.sampled : 0);
+    (isSampled(record, trailer) ? SHAPE.sampled : 0) |
+    (isIpv4At(record, from + RECORD.src) && isIpv4At(record, from + RECORD.dst) ? SHAPE.ipv4 : 0);
   if (!(flags & RECORD_FLAGS.long)) return shape;
   const traceType = record.getUint32(from + RECORD.traceType, true);
   const kind = record.getUint8(from + RECORD.kind);
@@ -64,39 +66,48 @@ function shapeOf(record: DataView, from: number, trailer: number): number {
 
 // The writers follow the order of event-template.ts, and return where they stopped.
 
-function writeAlways(batch: EventBatch, from: number, out: DataView, to: number): number {
-  const record = batch.view;
+function writeAddresses(record: DataView, from: number, shape: number, out: DataView, to: number): number {
+  if (shape & SHAPE.ipv4) {
+    out.setInt32(to, record.getInt32(from + RECORD.src + 12, true), true);
+    out.setInt32(to + 4, record.getInt32(from + RECORD.dst + 12, true), true);
+    return to + 8;
+  }
   for (let word = 0; word < 16; word += 4) {
     out.setInt32(to + word, record.getInt32(from + RECORD.src + word, true), true);
     out.setInt32(to + 16 + word, record.getInt32(from + RECORD.dst + word, true), true);
   }
+  return to + 32;
+}
+
+function writeAlways(batch: EventBatch, from: number, out: DataView, to: number): number {
+  const record = batch.view;
   const seconds = record.getUint32(from + RECORD.seconds, true);
   const nanoseconds = record.getUint32(from + RECORD.nanoseconds, true);
-  out.setUint32(to + 32, timestampSeconds('ntp', seconds, 0));
-  out.setUint32(to + 36, timestampFraction('ntp', nanoseconds));
+  out.setUint32(to, timestampSeconds('ntp', seconds, 0));
+  out.setUint32(to + 4, timestampFraction('ntp', nanoseconds));
   const milliseconds = seconds * 1000 + ((nanoseconds / 1e6) | 0);
   const high = (milliseconds / 2 ** 32) | 0;
   const low = milliseconds >>> 0;
-  out.setUint32(to + 40, high);
-  out.setUint32(to + 44, low);
-  out.setUint32(to + 48, high);
-  out.setUint32(to + 52, low);
-  out.setInt32(to + 56, record.getInt32(from + RECORD.length, true));
-  out.setUint16(to + 60, record.getUint16(from + RECORD.segments, true));
-  out.setUint8(to + 62, record.getUint8(from + RECORD.protocol));
-  out.setUint8(to + 63, record.getUint8(from + RECORD.kind));
+  out.setUint32(to + 8, high);
+  out.setUint32(to + 12, low);
+  out.setUint32(to + 16, high);
+  out.setUint32(to + 20, low);
+  out.setInt32(to + 24, record.getInt32(from + RECORD.length, true));
+  out.setUint16(to + 28, record.getUint16(from + RECORD.segments, true));
+  out.setUint8(to + 30, record.getUint8(from + RECORD.protocol));
+  out.setUint8(to + 31, record.getUint8(from + RECORD.kind));
   // A three-byte field is written as a word, and its neighbour then takes the first byte.
-  out.setInt32(to + 64, record.getInt32(from + RECORD.traceType, true));
-  out.setUint8(to + 64, record.getUint8(from + RECORD.role));
-  out.setInt32(to + 68, record.getInt32(from + RECORD.nodeId, true));
-  out.setUint8(to + 68, record.getUint8(from + RECORD.hopLimit));
-  out.setUint16(to + 72, record.getUint16(from + RECORD.ingressId, true));
-  out.setUint16(to + 74, record.getUint16(from + RECORD.egressId, true));
+  out.setInt32(to + 32, record.getInt32(from + RECORD.traceType, true));
+  out.setUint8(to + 32, record.getUint8(from + RECORD.role));
+  out.setInt32(to + 36, record.getInt32(from + RECORD.nodeId, true));
+  out.setUint8(to + 36, record.getUint8(from + RECORD.hopLimit));
+  out.setUint16(to + 40, record.getUint16(from + RECORD.ingressId, true));
+  out.setUint16(to + 42, record.getUint16(from + RECORD.egressId, true));
   const format = TIMESTAMP_FORMATS[record.getUint8(from + RECORD.flags) & RECORD_FLAGS.timestampFormat];
-  out.setUint32(to + 76, timestampSeconds(format, seconds, batch.context.taiOffset));
-  out.setUint32(to + 80, timestampFraction(format, nanoseconds));
-  out.setUint16(to + 84, record.getUint16(from + RECORD.namespace, true));
-  return to + 86;
+  out.setUint32(to + 44, timestampSeconds(format, seconds, batch.context.taiOffset));
+  out.setUint32(to + 48, timestampFraction(format, nanoseconds));
+  out.setUint16(to + 52, record.getUint16(from + RECORD.namespace, true));
+  return to + 54;
 }
 
 function writeInterfaces(record: DataView, trailer: number, out: DataView, to: number): number {
@@ -170,7 +181,7 @@ function writeShare(record: DataView, trailer: number, out: DataView, to: number
 /** ioamctl's own format, written straight from the ring's records. docs/ipfix.md describes it. */
 export class StandardFormat implements Format {
   readonly repeatsTemplates = false;
-  private readonly templates = new Array<Template | undefined>(2 * SHAPE.sampled).fill(undefined);
+  private readonly templates = new Array<Template | undefined>(2 * SHAPE.ipv4).fill(undefined);
 
   constructor(private readonly enterpriseNumber: number) {}
 
@@ -178,10 +189,11 @@ export class StandardFormat implements Format {
     const from = batch.offsets[index];
     const trailer = batch.trailerAt(index);
     const shape = shapeOf(batch.view, from, trailer);
-    let end = writeAlways(batch, from, block.view, block.length);
+    let end = writeAddresses(batch.view, from, shape, block.view, block.length);
+    end = writeAlways(batch, from, block.view, end);
     end = writeInterfaces(batch.view, trailer, block.view, end);
     end = writeUsualGroups(batch.view, from, shape, block.view, end);
-    if (shape >= SHAPE.long) end = writeRareGroups(batch, index, shape, block, end);
+    if (shape & RARE_GROUPS) end = writeRareGroups(batch, index, shape, block, end);
     if (shape & SHAPE.sampled) end = writeShare(batch.view, trailer, block.view, end);
     this.templates[shape] ??= eventTemplate(shape, this.enterpriseNumber);
     block.commit(this.templates[shape], end);
@@ -197,12 +209,8 @@ export class StandardFormat implements Format {
   report(statistics: Statistics, block: RecordBlock): void {
     const record = statisticsRecord(statistics);
     block.add(statisticsTemplate(record, this.enterpriseNumber), record);
-    let template: Template | undefined;
-    for (const suspension of suspensionRecords(statistics)) {
-      template ??= suspensionTemplate(suspension, this.enterpriseNumber);
-      block.add(template, suspension);
-    }
-    for (const [template, record] of identityRecords(statistics, this.enterpriseNumber))
-      block.add(template, record);
+    for (const recordsOf of [suspensionRecords, identityRecords])
+      for (const [template, record] of recordsOf(statistics, this.enterpriseNumber))
+        block.add(template, record);
   }
 }
