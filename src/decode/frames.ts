@@ -6,7 +6,15 @@ import { readOption } from './options';
 
 /** Turns the frames of a capture into an event for each IOAM option, and counts what it cannot read. */
 export class Frames {
-  private readonly counts = { frames: 0, options: 0, otherLink: 0, incomplete: 0, malformed: 0, unknown: 0 };
+  private readonly counts = {
+    frames: 0,
+    options: 0,
+    otherLink: 0,
+    incomplete: 0,
+    hiddenIpv4: 0,
+    malformed: 0,
+    unknown: 0,
+  };
   private otherLinkType = 0;
 
   /** `timeOf` is called only for a frame with IOAM, which most are not. */
@@ -22,6 +30,7 @@ export class Frames {
     const events: DecodedEvent[] = [];
     for (const [depth, layer] of layers.entries()) {
       if (layer.incomplete) this.counts.incomplete++;
+      if (layer.hidesIpv4 && layer.options.length > 0) this.counts.hiddenIpv4++;
       for (const option of layer.options) {
         this.counts.options++;
         const contents = readOption(option);
@@ -39,10 +48,11 @@ export class Frames {
   }
 
   warnings(): string[] {
-    const { frames, options, otherLink, incomplete, malformed, unknown } = this.counts;
+    const { frames, options, otherLink, incomplete, hiddenIpv4, malformed, unknown } = this.counts;
     const warnings = skipped([
       [otherLink, `packet(s) of link type ${this.otherLinkType}; capture Ethernet, Linux cooked or raw IP`],
       [incomplete, 'incomplete IPv6 header(s); capture with a larger snapshot length'],
+      [hiddenIpv4, 'incomplete IPv4 header(s) in a tunnel; capture with a larger snapshot length'],
       [malformed, 'malformed IOAM option(s)'],
       [unknown, 'IOAM option(s) of an unknown Option-Type'],
     ]);

@@ -1,20 +1,31 @@
 import { formatAddress } from '../protocol/address';
 import type { PacketSummary } from '../protocol/event';
+import { IPV4_HEADER_LENGTH, summariseIpv4 } from './ipv4';
+import { portsOf } from './ports';
 
 const HEADER_LENGTH = 40;
-const NEXT = { hopByHop: 0, ipv6: 41, routing: 43, fragment: 44, authentication: 51, destination: 60 };
+const NEXT = {
+  hopByHop: 0,
+  ipv4: 4,
+  ipv6: 41,
+  routing: 43,
+  fragment: 44,
+  authentication: 51,
+  destination: 60,
+};
 const EXTENSIONS = [NEXT.hopByHop, NEXT.routing, NEXT.fragment, NEXT.authentication, NEXT.destination];
-const PROTOCOLS_WITH_PORTS = [6, 17, 132, 136];
 const OPTION = { pad1: 0, padN: 1 };
 const IOAM_OPTION_TYPES = [0x11, 0x31];
 const MAX_NESTING = 8;
 
-/** One IPv6 header, with its extension headers. */
+/** One IPv6 header, with its extension headers, or the IPv4 header in a tunnel. */
 export interface Layer {
   /** Its IOAM options, each from the IPv6 option type on. The last may be shorter than it claims. */
   options: Buffer[];
   /** The bytes ended inside the extension headers. */
   incomplete: boolean;
+  /** They ended inside the IPv4 header that follows those. */
+  hidesIpv4?: boolean;
   summarise(): PacketSummary;
 }
 
@@ -40,7 +51,7 @@ function extensionLength(type: number, units: number): number {
   return type === NEXT.authentication ? (units + 2) * 4 : (units + 1) * 8;
 }
 
-/** The IPv6 headers of a packet, the outermost first. None if it is not IPv6. */
+/** The IP headers of a packet, the outermost first. None if it is not IPv6. */
 export function layersOf(captured: Buffer, depth = 1): Layer[] {
   if (captured.length < HEADER_LENGTH || captured[0] >> 4 !== 6) return [];
   // Jumbograms and big aggregates have a payload length of 0.
@@ -60,17 +71,20 @@ export function layersOf(captured: Buffer, depth = 1): Layer[] {
     at = end;
   }
   const payload = bytes.subarray(laterFragment ? bytes.length : at);
-  const hasPorts = PROTOCOLS_WITH_PORTS.includes(protocol) && payload.length >= 4;
+  const carriesIpv4 = protocol === NEXT.ipv4 && !laterFragment && at <= bytes.length;
   const layer: Layer = {
     options,
     incomplete: at > bytes.length || (EXTENSIONS.includes(protocol) && !laterFragment),
+    hidesIpv4: carriesIpv4 && payload.length < Math.min(IPV4_HEADER_LENGTH, length - at),
     summarise: () => ({
       src: formatAddress(bytes, 8),
       dst: formatAddress(bytes, 24),
       protocol,
-      ...(hasPorts && { srcPort: payload.readUInt16BE(0), dstPort: payload.readUInt16BE(2) }),
+      ...portsOf(protocol, payload),
       length: length - added,
     }),
   };
+  const ipv4 = carriesIpv4 && summariseIpv4(payload, length - at);
+  if (ipv4) return [layer, { options: [], incomplete: false, summarise: () => ipv4 }];
   return protocol === NEXT.ipv6 && depth < MAX_NESTING ? [layer, ...layersOf(payload, depth + 1)] : [layer];
 }
