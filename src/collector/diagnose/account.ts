@@ -10,6 +10,7 @@ import type { Link } from '../model/network';
 import { connect, noteExit } from '../model/observe';
 import { TALLY } from '../model/traffic';
 import type { TroublePlace } from '../model/troubles';
+import { LONGEST_HOLD_SHARE } from '../receive/keyless';
 import * as rowLayout from '../receive/rows';
 import { hopLimitOf, roleOf, segmentsOf } from '../receive/rows';
 import { isOnLink } from './causes';
@@ -17,6 +18,7 @@ import { takeMeasures, timeHop, timeJourney } from './delays';
 import { endsProbe, isShortLived, loopOf } from './drops';
 import type { Ledger } from './ledger';
 import { notePath } from './moves';
+import { straysAlways } from './strays';
 import { goesOn, isWitnessedAcross, isWitnessedBeyond, keeperAfter, linkAfter } from './trail';
 import { keepVerdict } from './verdicts';
 import { type Disappearance, isExcused, isSilent, wasSilent } from './witness';
@@ -124,6 +126,7 @@ export class Accountant {
   private miss({ node, left, passed }: Visit): void {
     const { state, flow, arrival } = this;
     this.ledger.missing(flow, node, left - passed, arrival);
+    if (straysAlways(state, flow, node)) return;
     const silent = isSilent(state.network, node, state.now);
     if (silent || !isExcused(state.network, this.disappearance(this.journey.first)))
       this.ledger.trouble(
@@ -243,7 +246,7 @@ export class Accountant {
   }
 
   private disappearance(visit: Visit, link?: Link): Disappearance {
-    const { flows } = this.state;
+    const { flows, settleMs } = this.state;
     const { flow, journey } = this;
     // As the next node's clock would have read it.
     const seenAt = flows.clockTime(
@@ -251,7 +254,8 @@ export class Accountant {
       visit.time + ((link && boundOf(link.clocks, link.from < link.to ? 0 : 1)) || 0),
     );
     return {
-      arrival: this.arrival,
+      // A tunnel's events were held, in case they were those of an IPv4 flow.
+      arrival: this.arrival - (flows.isTunnel(flow) ? LONGEST_HOLD_SHARE * settleMs : 0),
       isBehind: this.isBehind,
       seenAt,
       dueBy: seenAt + maxDelay(flows.records, flow + FLOW.delays) / 1e6,

@@ -34,7 +34,11 @@ export function endsProbe(
   { hopLimit, role }: Pick<Visit, 'hopLimit' | 'role'>,
   reason: string,
 ): boolean {
-  if (reason === 'IP_INHDR') return role === ROLE.decap || (hopLimit === 0 && isShortLived(journey));
+  if (reason === 'IP_INHDR') {
+    // A tunnel around IPv4 starts with the packet's own TTL, so a probe shows there too.
+    if (role === ROLE.decap) return !journey.isIpv4 || isShortLived(journey);
+    return hopLimit === 0 && isShortLived(journey);
+  }
   if (reason !== 'NO_SOCKET') return false;
   if (isShortLived(journey)) return true;
   const head = flows.records.int(flow, FLOW.key + ROW.head);

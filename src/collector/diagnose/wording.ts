@@ -23,9 +23,10 @@ export function timeText(milliseconds: number): string {
   return new Date(milliseconds).toISOString();
 }
 
-/** `[address]:port`, or as much of it as is known. */
+/** `[address]:port`, without the brackets for IPv4, or as much of it as is known. */
 export function socketText(address: string | undefined, port: number | undefined): string | undefined {
-  return port === undefined ? address : `[${address}]:${port}`;
+  if (port === undefined) return address;
+  return address?.includes(':') ? `[${address}]:${port}` : `${address}:${port}`;
 }
 
 export function nodeText(id: number, name?: string | null): string {

@@ -1,5 +1,5 @@
 import { ONES_16 } from '../../protocol/event';
-import { hashWords, keyHash, ROW } from '../receive/rows';
+import { hashWords, isIpv4Key, isTunnelKey, keyHash, ROW } from '../receive/rows';
 import { HISTORY_WORDS } from './history';
 import { DROP, FLOW, HOP, MAX_FLOW_DROPS, MAX_FLOW_HOPS, PATH } from './layouts';
 import { NEXT, NONE, type SavedSlab, Slab } from './slab';
@@ -103,6 +103,20 @@ export class FlowTable {
 
   namespace(flow: number): number {
     return this.records.int(flow, FLOW.key + ROW.head) & ONES_16;
+  }
+
+  isIpv4(flow: number): boolean {
+    return isIpv4Key(this.records.ints, flow + FLOW.key);
+  }
+
+  /** Whether it is the outside of a tunnel around IPv4. */
+  isTunnel(flow: number): boolean {
+    return isTunnelKey(this.records.ints, flow + FLOW.key);
+  }
+
+  /** Until a first or last node bears it out, a tunnel is only what the first release makes of IPv4 flows. */
+  isUnconfirmedTunnel(flow: number): boolean {
+    return this.isTunnel(flow) && this.records.number(flow, FLOW.packets) === 0;
   }
 
   /** In milliseconds since 1970, for a time in nanoseconds since the flow's epoch. */

@@ -13,8 +13,8 @@ const { EVENT, MARK } = layouts;
 const MAX_VISITS = 256;
 /** The most visits that `insert` may add. */
 export const MAX_FILLED = 24;
-/** About what the IPv6 and TCP headers take, which an aggregate has once and its segments each. */
-const REPEATED_BYTES = 72;
+/** About what the IP and TCP headers take, which an aggregate has once and its segments each. */
+const REPEATED_BYTES = { ipv4: 52, ipv6: 72 };
 
 /** One packet's stay at one node. Counts are in segments, since an aggregate can be split or partly dropped. */
 export class Visit {
@@ -102,6 +102,7 @@ export class Journey {
   unordered = false;
   /** The bytes of each segment, or 0 if the format does not say. */
   size = 0;
+  isIpv4 = false;
   private nodes: ReadonlyMap<number, NetworkNode> | undefined;
 
   /** `leaving[reason]` says whether a drop comes after the node's `dex` event. */
@@ -210,10 +211,8 @@ export class Journey {
     }
     if (visit.egress === UNKNOWN_PORT) visit.egress = records.int(event, EVENT.egress);
     const segments = segmentsOf(facts);
-    this.size = Math.max(
-      this.size,
-      records.int(event, EVENT.length) / segments + (segments > 1 ? REPEATED_BYTES : 0),
-    );
+    const repeated = segments === 1 ? 0 : this.isIpv4 ? REPEATED_BYTES.ipv4 : REPEATED_BYTES.ipv6;
+    this.size = Math.max(this.size, records.int(event, EVENT.length) / segments + repeated);
     const time = records.number(event, EVENT.time);
     if (facts & FACT.drop) {
       visit.dropped += segments;

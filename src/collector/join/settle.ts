@@ -1,6 +1,7 @@
 import { Accountant } from '../diagnose/account';
 import { LONGEST_MEMORY_MS } from '../diagnose/delays';
 import type { Ledger } from '../diagnose/ledger';
+import { enterStrays } from '../diagnose/strays';
 import { goesOn } from '../diagnose/trail';
 import { Gaps, type UsualWay } from '../model/gaps';
 import { preview } from '../model/observe';
@@ -29,7 +30,7 @@ export class Settler {
 
   constructor(
     private readonly state: JoinState,
-    ledger: Ledger,
+    private readonly ledger: Ledger,
   ) {
     this.journey = new Journey(state.leaving);
     this.accountant = new Accountant(state, ledger, this.journey);
@@ -63,6 +64,14 @@ export class Settler {
     // An old sequence number is a restart if its marking or a second node bears that out. If not, it is late.
     if (marks & MARK.behind && journey.length === 1 && journey.first.role !== ROLE.encap) {
       counts.lateEvents += journey.eventCount;
+      return;
+    }
+    if (
+      flows.isUnconfirmedTunnel(flow) &&
+      journey.first.role !== ROLE.encap &&
+      journey.last.role !== ROLE.decap
+    ) {
+      enterStrays(this.state, this.ledger, flow, journey, events, arrival);
       return;
     }
     if (mayWait && this.deservesTime(marks >= MARK.wait, arrival)) {
@@ -124,6 +133,7 @@ export class Settler {
 
   private gather(ring: Pending, position: number): void {
     this.flow = ring.events.int(ring.at(position), EVENT.flow);
+    this.journey.isIpv4 = this.state.flows.isIpv4(this.flow);
     this.read(ring.events, this.events, ring.gather(position, this.events));
   }
 

@@ -29,7 +29,7 @@ export interface JoinCounts {
   revised: number;
   /** Events that arrived twice. */
   repeatedEvents: number;
-  /** Events without a sequence number. */
+  /** Events without a sequence number, and those of a tunnel around IPv4 whose packet was not found. */
   unjoinedEvents: number;
   /** Events that found no room: too many nodes, live flows, or events for one packet. */
   refusedEvents: number;
@@ -59,6 +59,7 @@ export interface SavedState {
 export class JoinState {
   /** In milliseconds since 1970. It never goes back. */
   now: number;
+  readonly settleMs: number;
   readonly counts: JoinCounts;
   readonly reasons: string[] = [];
   /** By reason code. */
@@ -77,7 +78,8 @@ export class JoinState {
   readonly delivered: RecentJourneys;
   readonly troubled: RecentJourneys;
 
-  constructor({ maxFlows, maxPendingEvents }: JoinLimits, saved?: SavedState) {
+  constructor({ settleMs, maxFlows, maxPendingEvents }: JoinLimits, saved?: SavedState) {
+    this.settleMs = settleMs;
     this.now = saved?.now ?? 0;
     this.counts = saved?.counts ?? {
       packets: 0,

@@ -217,7 +217,9 @@ export class Network {
 
   exitOf(namespace: number, destination: number): NetworkNode | undefined {
     const at = 2 * (destination & (EXIT_SLOTS - 1));
-    return this.exits[at] === destination ? this.node(namespace, this.exits[at + 1]) : undefined;
+    return destination !== 0 && this.exits[at] === destination
+      ? this.node(namespace, this.exits[at + 1])
+      : undefined;
   }
 
   /** Whether that was news. */

@@ -2,7 +2,7 @@ import type { FlowTable } from '../join/flows';
 import type { Journey, Visit } from '../join/journey';
 import { FLOW } from '../join/layouts';
 import type { JoinState } from '../join/state';
-import { hashWords, KEY_HAS, ROLE, ROW } from '../receive/rows';
+import { destinationHash, KEY_HAS, ROLE, ROW } from '../receive/rows';
 import { addDelay } from './clock-pair';
 import type { NetworkNode } from './network';
 import { UNKNOWN_PORT } from './ports';
@@ -12,11 +12,11 @@ import { noteSize } from './sizes';
 const ADDRESS_WORDS = 4;
 const SUBNET_WORDS = 2;
 
-/** 0 if the flow has no addresses. */
+/** 0 if the flow has no addresses, and for a subnet of IPv4, whose size no address tells. */
 function destinationOf(flows: FlowTable, flow: number, words: number): number {
   const { ints } = flows.records;
   if (!(ints[flow + FLOW.key + ROW.head] & KEY_HAS.packet)) return 0;
-  return hashWords(ints, flow + FLOW.key + ROW.dst, words, flows.namespace(flow)) || 1;
+  return words === SUBNET_WORDS && flows.isIpv4(flow) ? 0 : destinationHash(ints, flow + FLOW.key, words);
 }
 
 /** The node where journeys to the flow's destination end, or else those to its /64. */
@@ -54,7 +54,7 @@ export function noteExit({ network, flows, notebook }: JoinState, flow: number, 
   // A node's own address says nothing of its neighbours'.
   if (egress === UNKNOWN_PORT) return;
   const subnet = destinationOf(flows, flow, SUBNET_WORDS);
-  if (network.setExit(subnet, id)) notebook?.noteExit(subnet, id);
+  if (subnet !== 0 && network.setExit(subnet, id)) notebook?.noteExit(subnet, id);
 }
 
 /** Has the model learn the clocks from a packet that is yet to settle, and tells the other partitions. */

@@ -4,7 +4,7 @@ import type { Backend } from '../backend';
 import { packetsOf, withKeys } from '../join/keys';
 import type { JoinLimits } from '../join/state';
 import { Notebook } from '../model/lessons';
-import { KeylessEvents } from '../receive/keyless';
+import { type Keyed, KeylessEvents } from '../receive/keyless';
 import type { Reports } from '../receive/rows';
 import type { Answers, Question } from '../serve/questions';
 import type { CollectorStatus } from '../types';
@@ -86,7 +86,7 @@ class NatsBackend implements Backend {
     if (lessons) this.publisher.add({ rows: new Int32Array(0), reasons: [], news: [], lessons });
   }
 
-  private async findKeys(rows: Int32Array): Promise<Int32Array> {
+  private async findKeys(rows: Int32Array): Promise<Keyed> {
     const asking = this.ask({ about: 'keys', packets: packetsOf(rows) }).catch(() => undefined);
     return withKeys(rows, (await within(KEYS_MS, asking)) ?? []);
   }

@@ -1,13 +1,16 @@
-import { FACT, KEY_HAS, type Reports, ROW } from './rows';
+import { FACT, isTunnelKey, KEY_HAS, type Reports, ROW, reasonCode } from './rows';
 
 /** How long such events are held before each attempt, as shares of the settle time. */
-const ATTEMPTS = [1 / 10, 1 / 3];
+export const LONGEST_HOLD_SHARE = 1 / 3;
+const ATTEMPTS = [1 / 10, LONGEST_HOLD_SHARE];
 const MAX_HELD_ROWS = 1 << 20;
 /** So that a question fits one NATS message. */
-const MAX_ASKED_ROWS = 32_768;
+const MAX_ASKED_ROWS = 16_384;
+
+export type Keyed = Pick<Reports, 'rows' | 'lessons'>;
 
 /** Gives the rows back, with the whole key in those whose packet is known, and may do so later. */
-export type KeyFinder = (rows: Int32Array, found: (rows: Int32Array) => void) => void;
+export type KeyFinder = (rows: Int32Array, found: (keyed: Keyed) => void) => void;
 
 interface Held {
   rows: Int32Array;
@@ -15,7 +18,8 @@ interface Held {
 }
 
 const isKeyless = (rows: Int32Array, row: number): boolean =>
-  (rows[row + ROW.head] & (KEY_HAS.flowId | KEY_HAS.packet)) === KEY_HAS.flowId &&
+  (!(rows[row + ROW.head] & KEY_HAS.packet) || isTunnelKey(rows, row)) &&
+  (rows[row + ROW.head] & KEY_HAS.flowId) !== 0 &&
   (rows[row + ROW.facts] & FACT.sequence) !== 0;
 
 /** The keyless rows, if any, and the others. */
@@ -43,11 +47,14 @@ function takeSome(batches: Held[]): Held[] {
 }
 
 /**
- * The paper's format has no 5-tuple. Its events are held for a moment, and take the key of an agent's event
- * with the same namespace, flow ID and sequence number. Those that find none go on as they are.
+ * The paper's format has no 5-tuple, and for IPv4 the first release gives that of the tunnel around it. Such events
+ * are held for a moment, and take the key of an event with the same namespace, flow ID and sequence number.
+ * Those that find none go on as they are.
  */
 export class KeylessEvents {
   private readonly queues = ATTEMPTS.map((): Held[] => []);
+  /** Those of the held rows, which outlast their batches. */
+  private readonly reasons: string[] = [];
   private held = 0;
   private now = 0;
 
@@ -59,6 +66,10 @@ export class KeylessEvents {
 
   add(reports: Reports): void {
     const [keyless, rows] = this.held < MAX_HELD_ROWS * ROW.words ? part(reports.rows) : [];
+    for (let row = 0; keyless && row < keyless.length; row += ROW.words) {
+      if (keyless[row + ROW.facts] & FACT.drop)
+        keyless[row + ROW.reason] = reasonCode(this.reasons, reports.reasons[keyless[row + ROW.reason]]);
+    }
     if (keyless) this.hold({ rows: keyless, since: this.now }, 0);
     this.deliver(keyless && rows ? { ...reports, rows } : reports);
   }
@@ -76,7 +87,7 @@ export class KeylessEvents {
 
   /** Passes all on as it is, for when no answer can be waited for. */
   release(): void {
-    for (const { rows } of this.queues.flatMap((queue) => queue.splice(0))) this.pass(rows);
+    for (const { rows } of this.queues.flatMap((queue) => queue.splice(0))) this.pass({ rows });
     this.held = 0;
   }
 
@@ -92,15 +103,15 @@ export class KeylessEvents {
       asked.set(rows, end);
       end += rows.length;
     }
-    this.find(asked, (answered) => {
+    this.find(asked, ({ rows: answered, lessons }) => {
       this.held -= asked.length;
       const [keyless, rows] = nextAttempt < ATTEMPTS.length ? part(answered) : [undefined, answered];
       if (keyless) this.hold({ rows: keyless, since: batches[batches.length - 1].since }, nextAttempt);
-      this.pass(rows);
+      this.pass({ rows, lessons });
     });
   }
 
-  private pass(rows: Int32Array): void {
-    if (rows.length > 0) this.deliver({ rows, reasons: [], news: [] });
+  private pass(keyed: Keyed): void {
+    if (keyed.rows.length > 0) this.deliver({ ...keyed, reasons: this.reasons, news: [] });
   }
 }

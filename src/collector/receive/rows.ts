@@ -54,6 +54,20 @@ export const segmentsOf = (facts: number): number => facts & ONES_16;
 export const hopLimitOf = (facts: number): number => (facts >>> 16) & 0xff;
 export const roleOf = (facts: number): number => (facts >>> 24) & 3;
 
+/** The third word of an IPv4 address, whose last word is the address itself and whose first two are zero. */
+export const IPV4_MARK = 0xffff << 16;
+const IPV4_IN_IPV6 = 4;
+
+const isIpv4Address = (words: Int32Array, at: number): boolean =>
+  words[at + 2] === IPV4_MARK && (words[at] | words[at + 1]) === 0;
+
+export const isIpv4Key = (words: Int32Array, key: number): boolean =>
+  isIpv4Address(words, key + ROW.src) && isIpv4Address(words, key + ROW.dst);
+
+/** Whether the key is that of a tunnel around IPv4, which the first release does not look into. */
+export const isTunnelKey = (words: Int32Array, key: number): boolean =>
+  ((words[key + ROW.head] >> 16) & 0xff) === IPV4_IN_IPV6 && !isIpv4Key(words, key);
+
 export const MAX_REASONS = 256;
 
 /** The position of a reason in a list, which takes new ones until it is full and then calls them OTHER. */
@@ -91,6 +105,11 @@ export function hashWords(words: Int32Array, start: number, count: number, seed:
 /** Chooses a flow's bucket, and its partition when several collectors share the work. */
 export function keyHash(words: Int32Array, key: number): number {
   return hashWords(words, key, ROW.keyWords, 1);
+}
+
+/** What the model's exits go by: the first `count` words of the destination, in its namespace. Never 0. */
+export function destinationHash(words: Int32Array, key: number, count = 4): number {
+  return hashWords(words, key + ROW.dst, count, words[key + ROW.head] & ONES_16) || 1;
 }
 
 /** What a packet is looked for by, with its sequence number. The paper's format has a flow ID and no 5-tuple. */

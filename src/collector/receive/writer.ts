@@ -12,7 +12,7 @@ import { MAX_TRACE_ROWS, spreadTrace } from './traces';
 
 // V8 folds the fields of a local constant, but not those of an import.
 const { FIELD } = templates;
-const { FACT, KEY_HAS, ROLE, ROW } = rowLayout;
+const { FACT, IPV4_MARK, KEY_HAS, ROLE, ROW } = rowLayout;
 
 const BATCH_ROWS = 256;
 const DROP = EVENT_KINDS.indexOf('drop');
@@ -137,12 +137,24 @@ export class ReportWriter implements RecordSink {
       (record.has(FIELD.srcPort) ? KEY_HAS.ports : 0);
     rows[at + ROW.flowId] = record.uint(FIELD.flowId);
     rows[at + ROW.ports] = (record.uint(FIELD.srcPort) << 16) | (record.uint(FIELD.dstPort) & ONES_16);
+    if (ours && record.isIpv4) {
+      this.writeIpv4(at + ROW.src, record, FIELD.srcIpv4);
+      this.writeIpv4(at + ROW.dst, record, FIELD.dstIpv4);
+      return;
+    }
     const src = record.offset(FIELD.src);
     const dst = record.offset(FIELD.dst);
     for (let word = 0; word < 4; word++) {
       rows[at + ROW.src + word] = ours ? record.view.getInt32(src + 4 * word, true) : 0;
       rows[at + ROW.dst + word] = ours ? record.view.getInt32(dst + 4 * word, true) : 0;
     }
+  }
+
+  private writeIpv4(at: number, record: Template, field: number): void {
+    const { rows } = this;
+    rows[at] = rows[at + 1] = 0;
+    rows[at + 2] = IPV4_MARK;
+    rows[at + 3] = record.view.getInt32(record.offset(field), true);
   }
 
   private writeMeasures(record: Template): void {

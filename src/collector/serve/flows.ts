@@ -94,7 +94,7 @@ export function flowPage(state: JoinState, query: FlowQuery): PagePart<Collected
   const { id, matches, sort, limit, cursor } = parseFlowQuery(query);
   const page = new PageBuilder<number>(limit, cursor);
   for (const flow of id === undefined ? flows : [flows.byId(id)]) {
-    if (flow === NONE || !matches(state, flow)) continue;
+    if (flow === NONE || flows.isUnconfirmedTunnel(flow) || !matches(state, flow)) continue;
     const value =
       sort === 'delay'
         ? (delayPercentile(flows.records, flow + FLOW.delays, 0.5) ?? 0)

@@ -1,7 +1,7 @@
 import { durationText, socketText } from '../../diagnose/wording';
 import type { Finding, FlowKey, Percentiles } from '../../types';
 
-const PROTOCOLS: Record<number, string> = { 6: 'TCP', 17: 'UDP', 58: 'ICMPv6', 132: 'SCTP' };
+const PROTOCOLS: Record<number, string> = { 1: 'ICMP', 6: 'TCP', 17: 'UDP', 58: 'ICMPv6', 132: 'SCTP' };
 /** What has not been seen for this long is shown as past. */
 const STALE_MS = 60_000;
 
