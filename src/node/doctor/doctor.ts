@@ -10,6 +10,7 @@ import { NO_ID } from '../warnings';
 import { checkInterfaceIds, checkNodeId } from './ids';
 import { checkHeadroom, checkOffloads, checkVrfs, checkXdp, type Port } from './interfaces';
 import { checkKernel } from './kernel';
+import { checkReversePath } from './reverse-path';
 import { checkClock, checkHazards, checkPrivileges } from './system';
 
 const ORDER: DoctorFinding['check'][] = [
@@ -80,6 +81,7 @@ export async function diagnose(store: Store): Promise<DoctorReport> {
   const { seen, endsTunnels, findings: ofState } = await readState(store);
   const { config, devices } = seen;
   const ports = portsOf(netns, seen);
+  const surroundings = new Surroundings(store, devices);
   const findings = [
     ...checkPrivileges(),
     ...(await checkKernel(netns)),
@@ -88,7 +90,8 @@ export async function diagnose(store: Store): Promise<DoctorReport> {
     ...ports.map(checkXdp),
     ...checkHeadroom(ports, config),
     ...checkOffloads(ports, config, endsTunnels),
-    ...checkHazards(config, new Surroundings(store, devices)),
+    ...checkReversePath(config, surroundings),
+    ...checkHazards(config, surroundings),
     ...checkClock(
       addon().clock(),
       config.namespaces.some(({ timestamp }) => timestamp === 'ptp'),

@@ -3,7 +3,7 @@ import type { Config } from '../config/types';
 import { type DoctorFinding, each, listed, problem, warning } from '../finding';
 import type { HookedChain } from '../kernel/nftables';
 import type { RuleTrait } from '../kernel/nftables-rule';
-import { chainsOnTheWay, coresOf, isTransit, showsMarks } from './roles';
+import { chainsOnTheWay, coresOf, isIpv4Transit, isTransit, showsMarks } from './roles';
 import type { Surroundings } from './surroundings';
 
 /** A rule with none of these only counts or logs. */
@@ -29,12 +29,21 @@ function chainsWith(chains: readonly HookedChain[], trait: RuleTrait, effects = 
     .map(({ chain }) => `"${chain}"`);
 }
 
+/** A chain for both families is named for IPv4 only if it tells the two apart. */
+function ipv4Chains(cores: readonly string[], node: Surroundings): string[] {
+  return chainsOnTheWay(node, cores, 'ipv4')
+    .filter(hasEffect)
+    .flatMap((chain) => (chain.hasOneFamily ? `"${chain.name}"` : chainsWith([chain], 'family')));
+}
+
 export function firewallHazards(config: Config, node: Surroundings): DoctorFinding[] {
   if (!showsMarks(config, node)) return [];
   const cores = coresOf(config);
-  const chains = chainsOnTheWay(node, cores.length ? cores : node.devices.map(({ name }) => name)).filter(
-    hasEffect,
-  );
+  const chains = chainsOnTheWay(
+    node,
+    cores.length ? cores : node.devices.map(({ name }) => name),
+    'ipv6',
+  ).filter(hasEffect);
   const packets = cores.length ? `packets from ${listed(cores)}` : 'packets';
   // A router with nothing attached may be in no domain.
   const certain = cores.length ? problem : warning;
@@ -68,6 +77,12 @@ export function firewallHazards(config: Config, node: Surroundings): DoctorFindi
     warning,
     `goes by addresses or ports, so if another node tunnels ${packets}, it sees only the outer header`,
     'mark such traffic inline, or filter it on the node that marks it',
+  );
+  tell(
+    isIpv4Transit(config, node) ? ipv4Chains(cores, node) : [],
+    warning,
+    `has rules for IPv4, so if another node tunnels IPv4 ${packets}, they pass those rules unseen`,
+    'leave such traffic unmarked, or apply the rules on the node that marks it',
   );
   return findings;
 }

@@ -12,7 +12,10 @@ const TRANSPORT_SELECTORS = ['ipproto', 'sport', 'dport'];
 
 /** `undefined` if the node has none. */
 function multipathText(node: Surroundings): string | undefined {
-  const prefixes = node.routes.filter(({ multipath }) => multipath).map(({ prefix }) => prefixText(prefix));
+  const prefixes = node
+    .routes('ipv6')
+    .filter(({ multipath }) => multipath)
+    .map(({ prefix }) => prefixText(prefix));
   if (prefixes.length) return each('multipath route', prefixes);
   return node.cutShort.has('routes')
     ? `any multipath route past the ${MAX_ENTRIES} routes that were read`
@@ -47,9 +50,9 @@ function leftToKernel(config: Config, node: Surroundings): DoctorFinding[] {
   if (names.length === 0 || node.hashPolicy === '1' || !node.forwards) return [];
   const rules =
     node.hashPolicy === '0'
-      ? node.routingRules.filter(({ selectors }) =>
-          selectors.some((word) => TRANSPORT_SELECTORS.includes(word)),
-        )
+      ? node
+          .routingRules('ipv6')
+          .filter(({ selectors }) => selectors.some((word) => TRANSPORT_SELECTORS.includes(word)))
       : undefined;
   if (rules?.length === 0) return [];
   const cause = `multipath hash policy ${node.hashPolicy}${rules ? ` and ${rulesText(rules)}` : ''}`;

@@ -1,6 +1,8 @@
 /** What a configuration makes a node do to packets. */
+import { parsePrefix } from '../../protocol/address';
 import type { Config, Route } from '../config/types';
 import { listed } from '../finding';
+import type { Family } from '../kernel/family';
 import type { HookedChain } from '../kernel/nftables';
 import type { Surroundings } from './surroundings';
 
@@ -18,6 +20,24 @@ export function isTransit(config: Config, node: Surroundings): boolean {
   return showsMarks(config, node) && config.interfaces.length > 0;
 }
 
+/** Whether the node has a way for IPv4 into the domain. Where it has none, its rules for IPv4 cannot matter. */
+export function routesIpv4(config: Config, node: Surroundings): boolean {
+  return node.routesBy(coresOf(config), 'ipv4')?.length !== 0;
+}
+
+/** Whether IPv4 that other nodes tunnel through this one would otherwise be forwarded here. */
+export function isIpv4Transit(config: Config, node: Surroundings): boolean {
+  return (
+    isTransit(config, node) &&
+    coresOf(config).some((name) => node.ipv4Setting(name, 'forwarding') !== 0) &&
+    routesIpv4(config, node)
+  );
+}
+
+export function familyOf({ prefix }: Route): Family {
+  return parsePrefix(prefix).ipv4 ? 'ipv4' : 'ipv6';
+}
+
 export function tunnelsOf(config: Config): Route[] {
   return coresOf(config).length ? config.routes.filter(({ mode }) => mode !== 'inline') : [];
 }
@@ -29,12 +49,18 @@ export function routesText(routes: readonly Route[]): string {
 }
 
 /** The chains that a packet passes on its way through the node, in and out by the named interfaces. */
-export function chainsOnTheWay(node: Surroundings, interfaces: readonly string[]): HookedChain[] {
+export function chainsOnTheWay(
+  node: Surroundings,
+  interfaces: readonly string[],
+  family: Family,
+): HookedChain[] {
   const passed = node.withLower(interfaces).map(({ name }) => name);
-  return node.chains.filter(
-    ({ hook, devices }) =>
-      hook !== 'input' && hook !== 'output' && (devices?.some((name) => passed.includes(name)) ?? true),
-  );
+  return node
+    .chains(family)
+    .filter(
+      ({ hook, devices }) =>
+        hook !== 'input' && hook !== 'output' && (devices?.some((name) => passed.includes(name)) ?? true),
+    );
 }
 
 export function forwardersOf({ interfaces }: Config): string[] {

@@ -2,14 +2,20 @@
 import { type Prefix, parseAddress, parsePrefix, prefixContains } from '../../protocol/address';
 import type { Config, Route } from '../config/types';
 import { type DoctorFinding, each, listed, problem, warning } from '../finding';
+import type { Family } from '../kernel/family';
 import type { RoutingRule } from '../kernel/fib';
-import { coresOf, isTransit, routesText, tunnelsOf } from './roles';
+import { coresOf, familyOf, isIpv4Transit, isTransit, routesText, tunnelsOf } from './roles';
 import type { Surroundings } from './surroundings';
 
 const FLOW_SELECTORS = ['from', 'to', 'ipproto', 'sport', 'dport'];
 /** A table with more routes is taken to have one for every prefix. */
 const MAX_COMPARED_ROUTES = 64;
-const EVERYWHERE: Prefix = { address: 0n, length: 0 };
+const EVERYWHERE = { ipv4: parsePrefix('0.0.0.0/0'), ipv6: parsePrefix('::/0') };
+/** IPv4 cannot be marked inline. */
+const REMEDIES = {
+  ipv4: "narrow the route so that it leaves out the rule's packets",
+  ipv6: "mark inline, or narrow the route so that it leaves out the rule's packets",
+};
 
 /** A route that marks in a tunnel, with its texts parsed. */
 interface Tunnel {
@@ -20,7 +26,7 @@ interface Tunnel {
 
 export function rulesText(rules: readonly RoutingRule[]): string {
   return each(
-    'routing rule',
+    rules.every(({ family }) => family === 'ipv4') ? 'IPv4 routing rule' : 'routing rule',
     rules.map(({ priority, selectors }) => `${priority} (${selectors.join(' ')})`),
   );
 }
@@ -43,7 +49,12 @@ function matchesSome(rule: RoutingRule, { route, to, from }: Tunnel): boolean {
 }
 
 function matchesOuterHeader(rule: RoutingRule, { route }: Tunnel, node: Surroundings): boolean {
-  if (!route.tundst || !rule.selectors.every((word) => word === 'from' || word === 'to')) return false;
+  if (
+    rule.family === 'ipv4' ||
+    !route.tundst ||
+    !rule.selectors.every((word) => word === 'from' || word === 'to')
+  )
+    return false;
   const source = route.tunsrc ?? node.sourceFor(route.tundst) ?? '::';
   const matches =
     prefixContains(rule.to, parseAddress(route.tundst)) && prefixContains(rule.from, parseAddress(source));
@@ -51,36 +62,29 @@ function matchesOuterHeader(rule: RoutingRule, { route }: Tunnel, node: Surround
 }
 
 /** What a table sends by a core interface. A packet that it refuses, or sends elsewhere, is never marked. */
-function coreboundPrefixes(table: number | undefined, config: Config, node: Surroundings): Prefix[] {
-  const { routes } = node;
-  if (table === undefined || node.cutShort.has('routes')) return [EVERYWHERE];
-  const cores = coresOf(config);
-  const indexes = new Set(
-    node.devices.filter(({ name }) => cores.includes(name)).map(({ ifindex }) => ifindex),
-  );
-  const prefixes = routes
-    .filter((route) => route.table === table && route.unicast)
-    .filter(({ ifindex }) => ifindex === undefined || indexes.has(ifindex))
-    .map(({ prefix }) => prefix);
-  return prefixes.length > MAX_COMPARED_ROUTES ? [EVERYWHERE] : prefixes;
+function coreboundPrefixes({ table, family }: RoutingRule, config: Config, node: Surroundings): Prefix[] {
+  const routes = node.routesBy(coresOf(config), family);
+  if (table === undefined || !routes) return [EVERYWHERE[family]];
+  const prefixes = routes.filter((route) => route.table === table).map(({ prefix }) => prefix);
+  return prefixes.length > MAX_COMPARED_ROUTES ? [EVERYWHERE[family]] : prefixes;
 }
 
-function ownTunnelHazards(config: Config, node: Surroundings): DoctorFinding[] {
-  const routes = tunnelsOf(config);
-  if (routes.length === 0 || node.routingRules.length === 0) return [];
+function ownTunnelHazards(config: Config, node: Surroundings, family: Family): DoctorFinding[] {
+  const routes = tunnelsOf(config).filter((route) => familyOf(route) === family);
+  if (routes.length === 0 || node.routingRules(family).length === 0) return [];
   const tunnels = routes.map((route) => ({
     route,
     to: parsePrefix(route.prefix),
-    from: route.from ? parsePrefix(route.from) : EVERYWHERE,
+    from: route.from ? parsePrefix(route.from) : EVERYWHERE[family],
   }));
   const tables = new Map<number | undefined, Prefix[]>();
   const escaping = new Set<Route>();
-  const rules = node.routingRules.filter((rule) => {
+  const rules = node.routingRules(family).filter((rule) => {
     const missed = rule.steers
       ? tunnels.filter((tunnel) => matchesSome(rule, tunnel) && !matchesOuterHeader(rule, tunnel, node))
       : [];
     if (missed.length === 0) return false;
-    const prefixes = tables.get(rule.table) ?? coreboundPrefixes(rule.table, config, node);
+    const prefixes = tables.get(rule.table) ?? coreboundPrefixes(rule, config, node);
     tables.set(rule.table, prefixes);
     const steered = missed.filter(({ to }) => prefixes.some((prefix) => overlap(prefix, to)));
     for (const { route } of steered) escaping.add(route);
@@ -91,16 +95,16 @@ function ownTunnelHazards(config: Config, node: Surroundings): DoctorFinding[] {
     problem(
       'routing',
       `${rulesText(rules)} does not steer the tunnel of ${routesText([...escaping])}, so marked packets leave the path that it gives them`,
-      "mark inline, or narrow the route so that it leaves out the rule's packets",
+      REMEDIES[family],
     ),
   ];
 }
 
 function transitHazards(config: Config, node: Surroundings): DoctorFinding[] {
   if (!isTransit(config, node)) return [];
-  const rules = node.routingRules.filter(({ selectors }) =>
-    selectors.some((word) => FLOW_SELECTORS.includes(word)),
-  );
+  const rules = node
+    .routingRules('ipv6')
+    .filter(({ selectors }) => selectors.some((word) => FLOW_SELECTORS.includes(word)));
   if (rules.length === 0) return [];
   return [
     warning(
@@ -111,6 +115,24 @@ function transitHazards(config: Config, node: Surroundings): DoctorFinding[] {
   ];
 }
 
+/** A tunnel goes by the routes of IPv6, so it escapes a rule whatever that selects by. */
+function ipv4TransitHazards(config: Config, node: Surroundings): DoctorFinding[] {
+  const rules = isIpv4Transit(config, node) ? node.routingRules('ipv4') : [];
+  if (rules.length === 0) return [];
+  return [
+    warning(
+      'routing',
+      `if another node tunnels IPv4 packets from ${listed(coresOf(config))}, ${rulesText(rules)} does not see them`,
+      'leave such traffic unmarked, or end its tunnel before this node',
+    ),
+  ];
+}
+
 export function routingHazards(config: Config, node: Surroundings): DoctorFinding[] {
-  return [...ownTunnelHazards(config, node), ...transitHazards(config, node)];
+  return [
+    ...ownTunnelHazards(config, node, 'ipv6'),
+    ...ownTunnelHazards(config, node, 'ipv4'),
+    ...transitHazards(config, node),
+    ...ipv4TransitHazards(config, node),
+  ];
 }

@@ -1,7 +1,8 @@
 import { type Classifier, readClassifiers, readQdiscs } from '../kernel/classifiers';
 import { type Device, devicesUnder } from '../kernel/devices';
-import { type FibRoute, type RoutingRule, readRoutes, readSelectiveRules } from '../kernel/fib';
-import { readLegacyChains } from '../kernel/ip6tables';
+import type { Family } from '../kernel/family';
+import { type FibRoute, ROUTE_TABLES, type RoutingRule, readRoutes, readSelectiveRules } from '../kernel/fib';
+import { readLegacyChains } from '../kernel/iptables';
 import { BoundedReader } from '../kernel/netlink';
 import { type HookedChain, readHookedChains } from '../kernel/nftables';
 import { routeTo } from '../kernel/routing';
@@ -34,16 +35,36 @@ export class Surroundings {
     return this.reader.cutShort;
   }
 
-  get chains(): HookedChain[] {
-    return this.once('chains', () => [...readHookedChains(this.reader), ...readLegacyChains(this.reader)]);
+  chains(family: Family): HookedChain[] {
+    return this.once(`chains ${family}`, () => [
+      ...readHookedChains(this.reader, family),
+      ...readLegacyChains(this.reader, family),
+    ]);
   }
 
-  get routingRules(): RoutingRule[] {
-    return this.once('rules', () => readSelectiveRules(this.reader));
+  routingRules(family: Family): RoutingRule[] {
+    return this.once(`rules ${family}`, () => readSelectiveRules(this.reader, family));
   }
 
-  get routes(): FibRoute[] {
-    return this.once('routes', () => readRoutes(this.reader));
+  routes(family: Family): FibRoute[] {
+    return this.once(`routes ${family}`, () => readRoutes(this.reader, family));
+  }
+
+  /** Those that forward by one of the named interfaces, or may. `undefined` if there are too many to tell. */
+  routesBy(names: readonly string[], family: Family): FibRoute[] | undefined {
+    const routes = this.routes(family);
+    if (this.cutShort.has(ROUTE_TABLES[family])) return undefined;
+    const indexes = new Set(
+      this.devices.filter(({ name }) => names.includes(name)).map(({ ifindex }) => ifindex),
+    );
+    return routes.filter(
+      ({ unicast, ifindex }) => unicast && (ifindex === undefined || indexes.has(ifindex)),
+    );
+  }
+
+  /** One of an interface's settings for IPv4, or with `all` that of the node. */
+  ipv4Setting(name: string, key: 'forwarding' | 'rp_filter'): number {
+    return Number(this.store.netns.sysctl(`ipv4/conf/${name}/${key}`) ?? 0);
   }
 
   /** The address that the node would send from. */
@@ -67,9 +88,14 @@ export class Surroundings {
   /** Others' filters, and the tcx programs that run after ours. */
   classifiersOn(device: Device, direction: Direction): Classifier[] {
     return this.once(`classifiers ${device.ifindex} ${direction}`, () => [
-      ...new Attachments(this.store)
-        .otherPrograms(device, direction)
-        .behind.map((id): Classifier => ({ name: programName(id), reads: 'unknown', acts: false })),
+      ...new Attachments(this.store).otherPrograms(device, direction).behind.map(
+        (id): Classifier => ({
+          name: programName(id),
+          families: ['ipv4', 'ipv6'],
+          reads: 'unknown',
+          acts: false,
+        }),
+      ),
       ...readClassifiers(this.reader, this.qdiscsOn(device), direction),
     ]);
   }

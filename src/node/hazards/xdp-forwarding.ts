@@ -23,7 +23,10 @@ const PLAIN_QDISCS = [
 
 function classifiersOf(device: Device, node: Surroundings): string[] {
   return (['ingress', 'egress'] as const).flatMap((direction) =>
-    node.classifiersOn(device, direction).map(({ name }) => `${name} at the ${direction} of ${device.name}`),
+    node
+      .classifiersOn(device, direction)
+      .filter(({ families }) => families.includes('ipv6'))
+      .map(({ name }) => `${name} at the ${direction} of ${device.name}`),
   );
 }
 
@@ -39,11 +42,13 @@ export function xdpForwardingHazards(config: Config, node: Surroundings): Doctor
   if (names.length === 0 || !node.forwards) return [];
   // XDP forwards only from one such interface to another.
   const devices = node.withLower(names);
-  const chains = chainsOnTheWay(node, names).filter(hasEffect);
+  const chains = chainsOnTheWay(node, names, 'ipv6').filter(hasEffect);
   const classifiers = devices.flatMap((device) => classifiersOf(device, node));
   const setsMarks =
     classifiers.length > 0 || chains.some(({ rules }) => rules.some(({ traits }) => traits.has('marks')));
-  const byMark = setsMarks ? node.routingRules.filter(({ selectors }) => selectors.includes('fwmark')) : [];
+  const byMark = setsMarks
+    ? node.routingRules('ipv6').filter(({ selectors }) => selectors.includes('fwmark'))
+    : [];
   const skipped = [
     chains.length
       ? each(

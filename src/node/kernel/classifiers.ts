@@ -1,10 +1,11 @@
 /** Others' tc filters, and what of a packet each goes by. */
 import { isOurFilter } from './clsact';
+import type { Family } from './family';
 import { type BoundedReader, NETLINK_ROUTE } from './netlink';
 import {
   CLSACT,
+  familiesOf,
   filterName,
-  filtersIpv6,
   GET_CLASS,
   GET_FILTER,
   GET_QDISC,
@@ -26,12 +27,14 @@ const MAX_CLASSES = 256;
 
 /**
  * `layout`: Next Header, the length, or bytes at a fixed place behind the IPv6 header. `flow`: addresses, or ports
- * wherever they are. `unknown`: whatever its program likes. `nothing` that marking changes.
+ * wherever they are. `unknown`: whatever its program likes. `nothing` that marking changes. `ipv4`: packets of
+ * that protocol alone, whatever it reads of them.
  */
-export type Reads = 'layout' | 'flow' | 'unknown' | 'nothing';
+export type Reads = 'ipv4' | 'layout' | 'flow' | 'unknown' | 'nothing';
 
 export interface Classifier {
   name: string;
+  families: readonly Family[];
   reads: Reads;
   /** Whether it may drop, police or redirect, besides choosing a class. */
   acts: boolean;
@@ -51,7 +54,7 @@ function readsOfU32(selector: Buffer): Reads {
   return bytes.some((byte) => byte >= IPV6.addresses) ? 'flow' : 'nothing';
 }
 
-function classifiersOf(filter: TcObject): Classifier[] {
+function classifiersOf(filter: TcObject): Omit<Classifier, 'families'>[] {
   const { kind = '', options } = filter;
   const name = filterName(filter);
   if (kind === 'u32') {
@@ -94,7 +97,7 @@ function parentsOf(reader: BoundedReader, qdiscs: readonly TcObject[], direction
   ];
 }
 
-/** Those for IPv6 on one device, given its qdiscs. */
+/** Those for IP on one device, given its qdiscs. */
 export function readClassifiers(
   reader: BoundedReader,
   qdiscs: readonly TcObject[],
@@ -102,6 +105,11 @@ export function readClassifiers(
 ): Classifier[] {
   return parentsOf(reader, qdiscs, direction)
     .flatMap((parent) => dump(reader, GET_FILTER, qdiscs[0].ifindex, parent))
-    .filter((filter) => filtersIpv6(filter) && !isOurFilter(filter))
-    .flatMap(classifiersOf);
+    .flatMap((filter) => {
+      const families = familiesOf(filter);
+      if (families.length === 0 || isOurFilter(filter)) return [];
+      return classifiersOf(filter).map(
+        (found): Classifier => ({ ...found, families, ...(!families.includes('ipv6') && { reads: 'ipv4' }) }),
+      );
+    });
 }

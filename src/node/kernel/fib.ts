@@ -1,10 +1,10 @@
-/** The node's IPv6 routes and routing rules. */
-import type { Prefix } from '../../protocol/address';
+/** The node's routes and routing rules. */
+import { type Prefix, prefixOfBytes } from '../../protocol/address';
+import { FAMILIES, type Family } from './family';
 import { attributesOf, type BoundedReader, NETLINK_ROUTE } from './netlink';
 
 const [GET_ROUTE, GET_RULE, GET_NEXT_HOP] = [26, 34, 106];
 const [MESSAGE_LENGTH, NEXT_HOP_MESSAGE_LENGTH] = [12, 8];
-const IPV6 = 10;
 const ROUTE = { destination: 1, device: 4, multipath: 9, table: 15, nextHop: 30 };
 const UNICAST = 1;
 /** What the kernel has learnt of one destination, such as its MTU. */
@@ -16,6 +16,9 @@ const OTHER_SELECTORS = { iif: 3, fwmark: 10, tun_id: 12, oif: 17, uidrange: 20,
 const [TO_TABLE, GOTO, NO_ACTION] = [1, 2, 3];
 const INVERTED = 2;
 
+/** What a reader calls the routes, if it cannot read them all. */
+export const ROUTE_TABLES = { ipv4: 'IPv4 routes', ipv6: 'routes' } as const;
+
 export interface FibRoute {
   table: number;
   prefix: Prefix;
@@ -26,6 +29,7 @@ export interface FibRoute {
 }
 
 export interface RoutingRule {
+  family: Family;
   priority: number;
   /** Whether it chooses a route, and does not refuse the packet. */
   steers: boolean;
@@ -40,12 +44,8 @@ export interface RoutingRule {
   dport?: [number, number];
 }
 
-function query(): Buffer {
-  return Buffer.alloc(MESSAGE_LENGTH).fill(IPV6, 0, 1);
-}
-
-function prefixOf(bytes: Buffer | undefined, length: number): Prefix {
-  return { address: bytes ? (bytes.readBigUInt64BE(0) << 64n) | bytes.readBigUInt64BE(8) : 0n, length };
+function query(family: Family): Buffer {
+  return Buffer.alloc(MESSAGE_LENGTH).fill(FAMILIES[family].number, 0, 1);
 }
 
 /** A route names its group's members itself only while `nexthop_compat_mode` is on. */
@@ -57,21 +57,21 @@ function multipathGroups(reader: BoundedReader): Set<number | undefined> {
   return new Set(groups.map((fields) => fields.get(NEXT_HOP.id)?.readUInt32LE()));
 }
 
-export function readRoutes(reader: BoundedReader): FibRoute[] {
+export function readRoutes(reader: BoundedReader, family: Family): FibRoute[] {
   let groups: Set<number | undefined> | undefined;
   const isGroup = (id: Buffer): boolean => {
     groups ??= multipathGroups(reader);
     return groups.has(id.readUInt32LE());
   };
   return reader
-    .dump('routes', NETLINK_ROUTE, GET_ROUTE, query())
-    .filter((message) => message[0] === IPV6 && !(message.readUInt32LE(8) & CLONED))
+    .dump(ROUTE_TABLES[family], NETLINK_ROUTE, GET_ROUTE, query(family))
+    .filter((message) => message[0] === FAMILIES[family].number && !(message.readUInt32LE(8) & CLONED))
     .map((message) => {
       const fields = attributesOf(message, MESSAGE_LENGTH);
       const nextHop = fields.get(ROUTE.nextHop);
       return {
         table: fields.get(ROUTE.table)?.readUInt32LE() ?? message[4],
-        prefix: prefixOf(fields.get(ROUTE.destination), message[1]),
+        prefix: prefixOfBytes(fields.get(ROUTE.destination), message[1], family === 'ipv4'),
         unicast: message[7] === UNICAST,
         multipath: nextHop ? isGroup(nextHop) : fields.has(ROUTE.multipath),
         ifindex: fields.get(ROUTE.device)?.readUInt32LE(),
@@ -79,7 +79,7 @@ export function readRoutes(reader: BoundedReader): FibRoute[] {
     });
 }
 
-function readRule(message: Buffer): RoutingRule {
+function readRule(message: Buffer, family: Family): RoutingRule {
   const fields = attributesOf(message, MESSAGE_LENGTH);
   const [, toLength, fromLength, tos, , , , action] = message;
   const range = (key: number): [number, number] | undefined => {
@@ -91,13 +91,14 @@ function readRule(message: Buffer): RoutingRule {
     .filter(([, key]) => fields.has(key))
     .map(([word]) => word);
   return {
+    family,
     priority: fields.get(RULE.priority)?.readUInt32LE() ?? 0,
     steers: action === TO_TABLE || action === GOTO,
     table: action === TO_TABLE ? fields.get(RULE.table)?.readUInt32LE() : undefined,
     inverted: (message.readUInt32LE(8) & INVERTED) !== 0,
     selectors: tos ? [...selectors, 'tos'] : selectors,
-    from: prefixOf(fields.get(from), fromLength),
-    to: prefixOf(fields.get(to), toLength),
+    from: prefixOfBytes(fields.get(from), fromLength, family === 'ipv4'),
+    to: prefixOfBytes(fields.get(to), toLength, family === 'ipv4'),
     protocol: fields.get(ipproto)?.[0],
     sport: range(sport),
     dport: range(dport),
@@ -105,10 +106,10 @@ function readRule(message: Buffer): RoutingRule {
 }
 
 /** Those that treat some packets otherwise than others, so not the kernel's own or a VRF's. */
-export function readSelectiveRules(reader: BoundedReader): RoutingRule[] {
+export function readSelectiveRules(reader: BoundedReader, family: Family): RoutingRule[] {
   return reader
-    .dump('routing rules', NETLINK_ROUTE, GET_RULE, query())
-    .filter((message) => message[0] === IPV6 && message[7] !== NO_ACTION)
-    .map(readRule)
+    .dump('routing rules', NETLINK_ROUTE, GET_RULE, query(family))
+    .filter((message) => message[0] === FAMILIES[family].number && message[7] !== NO_ACTION)
+    .map((message) => readRule(message, family))
     .filter(({ selectors }) => selectors.length > 0);
 }

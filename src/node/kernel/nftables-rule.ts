@@ -1,8 +1,13 @@
 /** What one nftables rule looks at and does, as far as marking bears on it. */
+import { FAMILIES, type Family } from './family';
 import { type Attributes, attributesOf, listAttributes, textOf } from './netlink';
 
-/** `flow` is addresses, protocol or ports. `decides` is any verdict, and `alters` a change or a copy of the packet. */
+/**
+ * `family` is a test for IPv4 or IPv6, and `flow` one of addresses, protocol or ports. `decides` is any verdict, and
+ * `alters` a change or a copy of the packet.
+ */
 export type RuleTrait =
+  | 'family'
   | 'next-header'
   | 'hop-by-hop'
   | 'flow'
@@ -38,16 +43,14 @@ const [HOP_BY_HOP, IPV6_EXTENSION] = [0, 0];
 const CONNECTION = { key: 2, source: 4 };
 const CONNECTION_STATE = 0;
 const XTABLES_NAME = 1;
-const IPV6_FAMILY = Buffer.from([10]);
-const IPV6_ETHERTYPE = Buffer.from([0x86, 0xdd]);
 const VLAN_ETHERTYPES = ['8100', '88a8'];
 
-/** Expressions whose name says all, and then the matches and targets of ip6tables. */
+/** Expressions whose name says all, and then the matches and targets of iptables and ip6tables. */
 const TRAITS_BY_NAME: [RuleTrait, string[]][] = [
   ['drops', ['reject', 'queue', 'synproxy', 'REJECT', 'NFQUEUE', 'SYNPROXY']],
   ['translates', ['nat', 'masq', 'redir', 'tproxy', 'DNAT', 'SNAT', 'MASQUERADE', 'REDIRECT', 'NETMAP']],
   ['translates', ['TPROXY', 'DNPT', 'SNPT']],
-  ['alters', ['dup', 'fwd', 'TEE', 'TCPMSS', 'DSCP', 'TOS', 'HL', 'CLASSIFY']],
+  ['alters', ['dup', 'fwd', 'TEE', 'TCPMSS', 'DSCP', 'TOS', 'HL', 'TTL', 'ECN', 'CLASSIFY']],
   ['marks', ['MARK', 'CONNMARK', 'HMARK']],
   ['hop-by-hop', ['hbh']],
   ['flow', ['tcp', 'udp', 'sctp', 'multiport', 'icmp6', 'iprange', 'set']],
@@ -113,29 +116,34 @@ function traitOf({ name, data }: Expression): RuleTrait | undefined {
   }
 }
 
-/** What the expression gives for IPv6, if it loads the packet's family or Ethernet type. */
-function valueForIpv6({ name, data }: Expression): Buffer | undefined {
-  if (name === 'meta' && numberAt(data, META.key) === META_KEY.family) return IPV6_FAMILY;
+/** What the expression gives for this family, if it loads the packet's family or Ethernet type. */
+function valueFor({ name, data }: Expression, family: Family): Buffer | undefined {
+  const { number, ethertype } = FAMILIES[family];
+  if (name === 'meta' && numberAt(data, META.key) === META_KEY.family) return Buffer.from([number]);
   const loadsType =
     name === 'meta'
       ? numberAt(data, META.key) === META_KEY.protocol
       : name === 'payload' &&
         numberAt(data, PAYLOAD.base) === LINK_HEADER &&
         numberAt(data, PAYLOAD.offset) === ETHERTYPE_OFFSET;
-  return loadsType ? IPV6_ETHERTYPE : undefined;
+  return loadsType ? Buffer.from([ethertype >> 8, ethertype]) : undefined;
 }
 
-/** In a table for several protocols, `nft` begins a rule on IPv4's fields with such a test. */
-function excludesIpv6(load: Expression, next: Expression | undefined): boolean {
-  const ipv6 = valueForIpv6(load);
+/**
+ * Whether the family passes the test that these two make, or `undefined` if they make none. In a table for several
+ * protocols, `nft` begins a rule on one family's fields with such a test.
+ */
+function admits(load: Expression, next: Expression | undefined, family: Family): boolean | undefined {
+  const value = valueFor(load, family);
   const wanted = next?.name === 'cmp' && attributesOf(next.data.get(COMPARISON.data)).get(DATA.value);
-  if (!ipv6 || !wanted || VLAN_ETHERTYPES.includes(wanted.toString('hex'))) return false;
-  return wanted.equals(ipv6) !== (numberAt(next.data, COMPARISON.operator) === EQUAL);
+  if (!value || !wanted || VLAN_ETHERTYPES.includes(wanted.toString('hex'))) return undefined;
+  return wanted.equals(value) === (numberAt(next.data, COMPARISON.operator) === EQUAL);
 }
 
-/** `undefined` for a rule that no IPv6 packet matches. */
+/** `undefined` for a rule that no packet of the family matches. */
 export function readRule(
   list: Buffer | undefined,
+  family: Family,
   verdictsOfMap: (set: string) => Verdict[],
 ): { traits: Set<RuleTrait>; targets: string[] } | undefined {
   const expressions = listAttributes(list).map(([, bytes]): Expression => {
@@ -145,13 +153,15 @@ export function readRule(
       data: attributesOf(fields.get(EXPRESSION.data)),
     };
   });
-  if (expressions.some((load, index) => excludesIpv6(load, expressions[index + 1]))) return undefined;
+  const tests = expressions.map((load, index) => admits(load, expressions[index + 1], family));
+  if (tests.includes(false)) return undefined;
   const verdicts = expressions.flatMap(({ name, data }) => {
     if (name === 'immediate') return verdictOf(data.get(IMMEDIATE_DATA)) ?? [];
     const isMap = name === 'lookup' && numberAt(data, LOOKUP.destination) === VERDICT_REGISTER;
     return isMap ? verdictsOfMap(textOf(data.get(LOOKUP.set)) ?? '') : [];
   });
   const traits = new Set(expressions.flatMap((expression) => traitOf(expression) ?? []));
+  if (tests.includes(true)) traits.add('family');
   if (verdicts.length) traits.add('decides');
   if (verdicts.some(({ drops }) => drops)) traits.add('drops');
   return { traits, targets: verdicts.flatMap(({ target }) => target ?? []) };

@@ -1,4 +1,5 @@
-/** The node's nftables rules for IPv6, which include those that ip6tables-nft makes. */
+/** The node's nftables rules, which include those that iptables-nft and ip6tables-nft make. */
+import { FAMILIES, type Family } from './family';
 import {
   type Attributes,
   attribute,
@@ -12,11 +13,12 @@ import { type RuleTrait, readRule, type Verdict, verdictOf } from './nftables-ru
 const NETLINK_NETFILTER = 12;
 const GET = { tables: 0x0a01, chains: 0x0a04, rules: 0x0a07, elements: 0x0a0d };
 const HEADER_LENGTH = 4;
-const [INET, NETDEV, IP6] = [1, 5, 10];
-const FAMILIES = new Map([
+const [INET, NETDEV] = [1, 5];
+const TABLE_FAMILIES = new Map([
   [INET, 'inet'],
   [NETDEV, 'netdev'],
-  [IP6, 'ip6'],
+  [FAMILIES.ipv4.number, 'ip'],
+  [FAMILIES.ipv6.number, 'ip6'],
 ]);
 const TABLE = { name: 1, flags: 2 };
 const DORMANT = 1;
@@ -36,6 +38,8 @@ export interface HookedChain {
   hook: (typeof IP_HOOKS)[number] | (typeof DEVICE_HOOKS)[number];
   /** Only at ingress and egress. */
   devices?: string[];
+  /** Whether its table is for one family alone. */
+  hasOneFamily: boolean;
   dropsByDefault: boolean;
   rules: { chain: string; traits: ReadonlySet<RuleTrait> }[];
 }
@@ -53,19 +57,26 @@ interface Rule {
   leadsTo: string[];
 }
 
-function dump(reader: BoundedReader, type: number, family = 0, ...parts: Buffer[]): Entry[] {
+function dump(reader: BoundedReader, type: number, family: number, ...parts: Buffer[]): Entry[] {
   const header = Buffer.from([family, 0, 0, 0]);
   return reader
     .dump('nftables rules', NETLINK_NETFILTER, type, header, ...parts)
-    .filter(([of]) => FAMILIES.has(of))
+    .filter(([of]) => TABLE_FAMILIES.has(of))
     .map((message) => {
       const fields = attributesOf(message, HEADER_LENGTH);
       return {
         family: message[0],
-        table: `${FAMILIES.get(message[0])} ${textOf(fields.get(TABLE.name))}`,
+        table: `${TABLE_FAMILIES.get(message[0])} ${textOf(fields.get(TABLE.name))}`,
         fields,
       };
     });
+}
+
+/** Each family is asked for by itself, so that the rules of one do not use up the reader's limit for the other. */
+function dumpFor(reader: BoundedReader, type: number, family: Family): Entry[] {
+  return [INET, NETDEV, FAMILIES[family].number].flatMap((number) =>
+    dump(reader, type, number).filter((entry) => entry.family === number),
+  );
 }
 
 function verdictsOfMap(reader: BoundedReader, { family, fields }: Entry, set: string): Verdict[] {
@@ -75,17 +86,17 @@ function verdictsOfMap(reader: BoundedReader, { family, fields }: Entry, set: st
     .flatMap(([, element]) => verdictOf(attributesOf(element).get(ELEMENTS.data)) ?? []);
 }
 
-function rulesByChain(reader: BoundedReader): Map<string, Rule[]> {
+function rulesByChain(reader: BoundedReader, family: Family): Map<string, Rule[]> {
   const chains = new Map<string, Rule[]>();
   const maps = new Map<string, Verdict[]>();
-  for (const entry of dump(reader, GET.rules)) {
+  for (const entry of dumpFor(reader, GET.rules, family)) {
     const lookUp = (set: string): Verdict[] => {
       const key = `${entry.table} ${set}`;
       if (!maps.has(key) && maps.size >= MAX_VERDICT_MAPS) reader.cutShort.add('nftables rules');
       else if (!maps.has(key)) maps.set(key, verdictsOfMap(reader, entry, set));
       return maps.get(key) ?? [];
     };
-    const rule = readRule(entry.fields.get(RULE.expressions), lookUp);
+    const rule = readRule(entry.fields.get(RULE.expressions), family, lookUp);
     if (!rule) continue;
     const chain = `${entry.table} ${textOf(entry.fields.get(RULE.chain))}`;
     if (!chains.has(chain)) chains.set(chain, []);
@@ -108,25 +119,28 @@ function devicesOf(hook: Attributes): string[] {
   return names.flatMap((name) => textOf(name) ?? []);
 }
 
-/** None if the rules cannot be read. */
-export function readHookedChains(reader: BoundedReader): HookedChain[] {
+/** Those that the family's packets pass. None if the rules cannot be read. */
+export function readHookedChains(reader: BoundedReader, family: Family): HookedChain[] {
   const awake = new Set(
-    dump(reader, GET.tables)
+    dumpFor(reader, GET.tables, family)
       .filter(({ fields }) => !((fields.get(TABLE.flags)?.readUInt32BE() ?? 0) & DORMANT))
       .map(({ table }) => table),
   );
   if (awake.size === 0) return [];
-  const rules = rulesByChain(reader);
-  return dump(reader, GET.chains)
+  const rules = rulesByChain(reader, family);
+  return dumpFor(reader, GET.chains, family)
     .filter(({ table, fields }) => awake.has(table) && fields.has(CHAIN.hook))
-    .map(({ family, table, fields }) => {
+    .map(({ family: tableFamily, table, fields }) => {
       const name = `${table} ${textOf(fields.get(CHAIN.name))}`;
       const place = attributesOf(fields.get(CHAIN.hook));
-      const hook = (family === NETDEV ? DEVICE_HOOKS : IP_HOOKS)[place.get(HOOK.number)?.readUInt32BE() ?? 0];
+      const hook = (tableFamily === NETDEV ? DEVICE_HOOKS : IP_HOOKS)[
+        place.get(HOOK.number)?.readUInt32BE() ?? 0
+      ];
       return {
         name,
         hook,
         devices: hook === 'ingress' || hook === 'egress' ? devicesOf(place) : undefined,
+        hasOneFamily: tableFamily === FAMILIES[family].number,
         dropsByDefault: fields.get(CHAIN.policy)?.readUInt32BE() === DROP,
         rules: reachedFrom(name, rules),
       };

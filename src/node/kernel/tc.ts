@@ -1,4 +1,5 @@
 /** Qdiscs and filters, as `tc` shows them. */
+import { FAMILIES, type Family } from './family';
 import { type Attributes, attributesOf, textOf } from './netlink';
 
 export const [NEW_QDISC, DELETE_QDISC, GET_QDISC, GET_CLASS, GET_FILTER] = [36, 37, 38, 42, 46];
@@ -7,8 +8,8 @@ export const CLSACT = { handle: 0xffff0000, parent: 0xfffffff1, ingress: 0xfffff
 export const ALL_PROTOCOLS = 0x0003;
 
 const MESSAGE_LENGTH = 20;
-/** IPv6, and the two kinds of VLAN tag. */
-const IPV6_CARRIERS = [ALL_PROTOCOLS, 0x86dd, 0x8100, 0x88a8];
+/** With the two kinds of VLAN tag. */
+const CARRIERS_OF_BOTH = [ALL_PROTOCOLS, 0x8100, 0x88a8];
 
 /** A qdisc, a class or a filter. The last three keys are a filter's. */
 export interface TcObject {
@@ -42,9 +43,15 @@ export function readTcObject(message: Buffer): TcObject {
   };
 }
 
-/** A dump also has an entry without a handle for each priority, which is no filter. */
-export function filtersIpv6({ handle, protocol }: TcObject): boolean {
-  return handle !== 0 && IPV6_CARRIERS.includes(protocol);
+/** Those that a filter sees. A dump also has an entry without a handle for each priority, which is no filter. */
+export function familiesOf({ handle, protocol }: TcObject): Family[] {
+  return (Object.keys(FAMILIES) as Family[]).filter(
+    (family) => handle !== 0 && [...CARRIERS_OF_BOTH, FAMILIES[family].ethertype].includes(protocol),
+  );
+}
+
+export function filtersIpv6(filter: TcObject): boolean {
+  return familiesOf(filter).includes('ipv6');
 }
 
 export function filterName({ kind, priority }: TcObject): string {
