@@ -30,7 +30,7 @@ export class Frames {
     const events: DecodedEvent[] = [];
     for (const [depth, layer] of layers.entries()) {
       if (layer.incomplete) this.counts.incomplete++;
-      if (layer.hidesIpv4 && layer.options.length > 0) this.counts.hiddenIpv4++;
+      if (layer.hidesIpv4) this.counts.hiddenIpv4++;
       for (const option of layer.options) {
         this.counts.options++;
         const contents = readOption(option);

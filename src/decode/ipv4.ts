@@ -9,9 +9,8 @@ const FRAGMENT_OFFSET = 0x1fff;
 export function summariseIpv4(bytes: Buffer, length: number): PacketSummary | undefined {
   if (bytes.length < IPV4_HEADER_LENGTH || bytes[0] >> 4 !== 4) return undefined;
   const headerLength = 4 * (bytes[0] & 0x0f);
-  // A big aggregate has a total length of 0.
-  const fills = [length, 0].includes(bytes.readUInt16BE(2));
-  if (!fills || headerLength < IPV4_HEADER_LENGTH || headerLength > length) return undefined;
+  if (bytes.readUInt16BE(2) !== length || headerLength < IPV4_HEADER_LENGTH || headerLength > length)
+    return undefined;
   const protocol = bytes[9];
   const isLaterFragment = (bytes.readUInt16BE(6) & FRAGMENT_OFFSET) > 0;
   return {

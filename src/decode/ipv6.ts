@@ -16,6 +16,7 @@ const NEXT = {
 const EXTENSIONS = [NEXT.hopByHop, NEXT.routing, NEXT.fragment, NEXT.authentication, NEXT.destination];
 const OPTION = { pad1: 0, padN: 1 };
 const IOAM_OPTION_TYPES = [0x11, 0x31];
+const DIRECT_EXPORT = 4;
 const MAX_NESTING = 8;
 
 /** One IPv6 header, with its extension headers, or the IPv4 header in a tunnel. */
@@ -71,7 +72,13 @@ export function layersOf(captured: Buffer, depth = 1): Layer[] {
     at = end;
   }
   const payload = bytes.subarray(laterFragment ? bytes.length : at);
-  const carriesIpv4 = protocol === NEXT.ipv4 && !laterFragment && at <= bytes.length;
+  // As for a node, any other header in between shows somebody else's tunnel, which is itself the user's packet.
+  const carriesIpv4 =
+    protocol === NEXT.ipv4 &&
+    at <= bytes.length &&
+    bytes[6] === NEXT.hopByHop &&
+    bytes[HEADER_LENGTH] === NEXT.ipv4 &&
+    options.some((option) => option[3] === DIRECT_EXPORT);
   const layer: Layer = {
     options,
     incomplete: at > bytes.length || (EXTENSIONS.includes(protocol) && !laterFragment),

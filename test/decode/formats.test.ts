@@ -16,8 +16,10 @@ import {
   ioam,
   ipv6,
   pad,
+  raw,
   routerAlert,
   trace,
+  u16,
   u32,
   udp,
 } from '../support/packet';
@@ -43,7 +45,23 @@ const OTHERS = [
 ];
 const BATCH = batchOf([{}, { kind: 'drop' }, { sequence: 9 }]);
 const RECORDING = Buffer.concat(messagesOf(BATCH));
-const FILES = [pcap([MARKED, ...OTHERS]), pcapng([MARKED, ...OTHERS]), RECORDING];
+
+/** UDP from 10.1.0.1:40000 to 10.5.0.2:7000. Nothing here reads the checksums. */
+function ipv4({ options = '', fragmentWord = 0x4000, protocol = 17 } = {}) {
+  const rest = Buffer.concat([
+    hexBytes(`0a010001 0a050002 ${options} 9c40 1b58 006c 0000`),
+    Buffer.alloc(100),
+  ]);
+  const start = [
+    Buffer.from([0x45 + options.length / 8, 0]),
+    u16(12 + rest.length),
+    u16(1),
+    u16(fragmentWord),
+  ];
+  return Buffer.concat([...start, Buffer.from([63, protocol, 0, 0]), rest]);
+}
+const tunnelled = (packet: Buffer, ...between) => ipv6({}, dexHeader(), ...between, raw(4, packet));
+const FILES = [pcap([MARKED, tunnelled(ipv4()), ...OTHERS]), pcapng([MARKED, ...OTHERS]), RECORDING];
 
 test('a marked packet becomes an event', async () => {
   expect(await decoded(pcap([ipv6({}, udp()), MARKED]))).toEqual({
@@ -86,6 +104,53 @@ test('a later fragment has no ports, and a packet that an error quotes is no eve
   expect((await decoded(pcap(packets))).events.map(({ packet }) => packet)).toEqual([
     { src: USER.src, dst: USER.dst, protocol: 17, length: 156 },
   ]);
+});
+
+describe('IPv4 in the tunnel', () => {
+  const BARE = { src: '10.1.0.1', dst: '10.5.0.2', protocol: 17, length: 128 };
+  const WHOLE = { ...BARE, srcPort: 40000, dstPort: 7000 };
+  const OUTER = { src: USER.src, dst: USER.dst, protocol: 4, length: 168 };
+  const packetsIn = async (file: Buffer, options = {}) => {
+    const { events, warnings } = await decoded(file, options);
+    return [events.map(({ packet }) => packet), warnings];
+  };
+
+  test.each([
+    ['a datagram', tunnelled(ipv4()), WHOLE],
+    ['options', tunnelled(ipv4({ options: '94040000' })), { ...WHOLE, length: 132 }],
+    ['a first fragment', tunnelled(ipv4({ fragmentWord: 0x2000 })), WHOLE],
+    ['a later fragment', tunnelled(ipv4({ fragmentWord: 185 })), BARE],
+    ['ICMP', tunnelled(ipv4({ protocol: 1 })), { ...BARE, protocol: 1 }],
+    ['a capture that ends before the ports', tunnelled(ipv4()).subarray(0, 64 + 22), BARE],
+    ['another version', tunnelled(ipv4().fill(0x55, 0, 1)), OUTER],
+    ['too short a header', tunnelled(ipv4().fill(0x44, 0, 1)), OUTER],
+    ['a wrong length', tunnelled(ipv4().fill(1, 2, 4)), OUTER],
+    ["somebody else's header before it", tunnelled(ipv4(), destination(pad(6))), { ...OUTER, length: 176 }],
+  ])('with %s', async (_, frame, expected) => {
+    expect(await packetsIn(pcap([frame]))).toEqual([[expected], []]);
+  });
+
+  test('whose header the capture cuts short goes by the tunnel, with a warning', async () => {
+    expect(await packetsIn(pcap([tunnelled(ipv4()).subarray(0, 80)]))).toEqual([
+      [OUTER],
+      [expect.stringMatching(/1 incomplete IPv4 header.*larger snapshot length/)],
+    ]);
+  });
+
+  test('matches only the filters of IPv4, in a capture and in a recording', async () => {
+    const recording = Buffer.concat(messagesOf(batchOf([USER, WHOLE])));
+    for (const file of [pcap([MARKED, tunnelled(ipv4())]), recording]) {
+      for (const [address, expected] of [
+        ['::/0', USER],
+        ['0.0.0.0/0', WHOLE],
+        ['10.5.0.2', WHOLE],
+      ])
+        expect(await packetsIn(file, { filter: { address } })).toEqual([[expected], []]);
+    }
+    expect(ioamctl('decode - --src 10.0.0.0/8', { input: recording }).stdout).toContain(
+      'udp 10.1.0.1:40000 > 10.5.0.2:7000 length 128',
+    );
+  });
 });
 
 test('both traces, proof of transit and edge-to-edge', async () => {

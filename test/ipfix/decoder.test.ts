@@ -62,6 +62,23 @@ const VARIETY = batchOf([
 const tiny = (id: number) => `${id.toString(16).padStart(4, '0')} 0001 8000 0002 0000288f`;
 
 describe('formats', () => {
+  test('IPv4 comes back in every shape, between IPv6 that has one address like it', () => {
+    const shapes = [
+      {},
+      RICH,
+      { kind: 'drop', reason: 'IP_RPFILTER' },
+      { srcPort: null, protocol: 1 },
+    ] as const;
+    const batch = batchOf(
+      shapes.flatMap((shape) => [
+        { ...shape, src: '10.1.0.1', dst: '255.0.0.255' },
+        { ...shape, src: '10.1.0.1' },
+        { ...shape, src: '0.0.0.0', dst: '10.5.0.2', share: [1, 10, 0] },
+      ]),
+    );
+    expect(reader().read(messagesOf(batch))).toStrictEqual([...batch]);
+  });
+
   test('ours gives back the events that the node emitted', () => {
     const { read, counts } = reader();
     expect(read(messagesOf(VARIETY))).toStrictEqual([...VARIETY]);

@@ -198,6 +198,31 @@ test('tshark reads the exact nanosecond and the packet, and finds nothing to war
   expect(values('Packets').slice(0, 2)).toEqual(['1', '30']);
 });
 
+test("IPv4 goes in IANA's elements for it, and is otherwise exported as IPv6 is", () => {
+  const events = ONE_OF_EACH.flatMap((event) => [event, { ...event, src: '10.1.0.1', dst: '10.5.0.2' }]);
+  const suspensions = listOf(LOOPING, { ...LOOPING, destination: '10.5.0.9' });
+  const bytes = exported(events, { statistics: { ...STATISTICS, suspensions } });
+  const { records, warnings } = ipfixDump(bytes);
+  const counterparts = (ipv4: object) =>
+    records
+      .filter((record) => record.destinationIPv6Address && 'sourceIPv4Address' in ipv4 === 'ipTTL' in record)
+      .map(({ sourceIPv6Address, destinationIPv6Address, ...rest }) => ({ ...rest, ...ipv4 }));
+  expect([warnings, records.filter((record) => 'destinationIPv4Address' in record)]).toEqual([
+    '',
+    [
+      ...counterparts({ destinationIPv4Address: '10.5.0.9' }),
+      ...counterparts({ sourceIPv4Address: '10.1.0.1', destinationIPv4Address: '10.5.0.2' }),
+    ],
+  ]);
+  const text = tshark(bytes, '-V');
+  expect(text).not.toMatch(/Expert Info|Malformed|no template/i);
+  expect(text.match(/SrcAddr: 10\.1\.0\.1$/gm)).toHaveLength(ONE_OF_EACH.length);
+  expect(exported([events[1]]).length).toBe(exported([events[0]]).length - 24);
+
+  const inPaper = (event: RecordDescription) => exported([event], { format: new UliegeFormat(), now: 0 });
+  expect(inPaper(events[1])).toEqual(inPaper(events[0]));
+});
+
 describe("the paper's format", () => {
   const paper = (descriptions: RecordDescription[]) =>
     messagesOf(batchOf(descriptions), {

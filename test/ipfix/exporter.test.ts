@@ -308,7 +308,9 @@ test('a live nfcapd stores the flows with their times and counts', async () => {
   exporter.push(numbered(98));
   await eventually(() => expect(ledger.exported).toBe(98));
   exporter.report({ nodeId: 2, emitted: 98, lost: 0, rateLimited: 0, suspensions: listOf(SILENT, LOOPING) });
-  exporter.push(batchOf([{ kind: 'drop' }, { segments: 30, length: 45_000 }]));
+  exporter.push(
+    batchOf([{ kind: 'drop' }, { segments: 30, length: 45_000, src: '10.1.0.1', dst: '10.5.0.2' }]),
+  );
   await eventually(() => expect(log).toMatch(/in bytes += +45000/));
   nfcapd.kill();
   await once(nfcapd, 'close');
@@ -322,10 +324,16 @@ test('a live nfcapd stores the flows with their times and counts', async () => {
     );
   expect(['Flows', 'Packets', 'Bytes', 'Bad Packets'].map(total)).toEqual([100, 129, 99 * 172 + 45_000, 0]);
   const env = { ...process.env, TZ: 'UTC' };
-  const [first] = JSON.parse(
+  const flows = JSON.parse(
     execFileSync('nfdump', ['-R', directory, '-o', 'json'], { encoding: 'utf8', env }),
   );
-  expect(first).toMatchObject({
+  expect(flows.at(-1)).toMatchObject({
+    src4_addr: '10.1.0.1',
+    dst4_addr: '10.5.0.2',
+    dst_port: 7000,
+    in_packets: 30,
+  });
+  expect(flows[0]).toMatchObject({
     first: '2026-01-05T10:00:00.123',
     last: '2026-01-05T10:00:00.123',
     src6_addr: 'fd00:1::1',

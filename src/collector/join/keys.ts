@@ -29,8 +29,8 @@ const ASKED_WORDS = [
 ];
 /** One that was found: its place in the list, how badly it fits, the node where it ended or -1, and its key. */
 const FOUND = { place: 0, misfit: 1, exit: 2, key: 3, words: 3 + ROW.keyWords } as const;
-/** An IPv6 header, perhaps with the encapsulation limit that Linux's own tunnels add. */
-const TUNNEL_BYTES = [40, 48];
+/** No event's length includes the mark, so the tunnel adds just its IPv6 header. */
+const TUNNEL_BYTES = 40;
 const MAX_MICROSECONDS_APART = 1 << 29;
 
 export function packetsOf(rows: Int32Array): Int32Array {
@@ -54,7 +54,7 @@ function fitsTunnel(
   if (roleOf(facts) === ROLE.encap && events.some(isOthersStart)) return false;
   // The parts of an aggregate have lengths of their own.
   if (events.some((event) => segmentsOf(factsOf(event)) !== segmentsOf(facts))) return true;
-  return events.some((event) => TUNNEL_BYTES.includes(length - records.int(event, EVENT.length)));
+  return events.some((event) => records.int(event, EVENT.length) + TUNNEL_BYTES === length);
 }
 
 /**
@@ -124,12 +124,12 @@ export function withKeys(rows: Int32Array, answers: readonly Int32Array[]): Keye
   const exits = new Map<number, number>();
   for (const [place, found] of best) {
     const row = place * ROW.words;
+    const isStart = roleOf(rows[row + ROW.facts]) === ROLE.encap;
     // Packets that vanish before any node looks into their tunnel keep its key, and are judged by where it ends.
-    if (roleOf(rows[row + ROW.facts]) === ROLE.encap && found[FOUND.exit] !== -1)
-      exits.set(destinationHash(rows, row), found[FOUND.exit]);
+    if (isStart && found[FOUND.exit] !== -1) exits.set(destinationHash(rows, row), found[FOUND.exit]);
     rows.set(found.subarray(FOUND.key), row);
-    // It was the tunnel's, if there was one.
-    rows[row + ROW.length] = 0;
+    // A tunnel counts towards the packet's size only if it was there before the marking.
+    if (!isStart) rows[row + ROW.length] = 0;
   }
   return { rows, ...(exits.size > 0 && { lessons: { links: [], clocks: [], exits: [...exits] } }) };
 }
