@@ -2,6 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { RouteNamespaces } from '../../src/agent/route-namespaces';
 import { parseRoute } from '../../src/node/config/route';
+import { subjectText } from '../../src/protocol/suspension';
 import { scratchDirectory } from '../support/cleanup';
 import { ioamctl, ioamctlAsync, RELEASED_CLI } from '../support/cli';
 import { ipfixDump } from '../support/ipfix-sinks';
@@ -91,6 +92,37 @@ test('a suspension is filed under the namespace of its route', () => {
   );
   const destinations = ['fd00:7::1', 'fd00:5::1', null, '2001:db8::1'];
   expect(destinations.map((destination) => namespaces.of({ ...SILENT, destination }))).toEqual([1, 2, 3, 1]);
+});
+
+test('one of IPv4 is filed under a route for IPv4', () => {
+  const tunnel = { mode: 'encap', tundst: SILENT.tunnelEnd };
+  const namespaces = new RouteNamespaces(
+    [
+      { prefix: 'fd00::/16', ns: 1, ...tunnel },
+      { prefix: '::/0', ns: 2 },
+      { prefix: '10.5.0.0/16', ns: 3, ...tunnel },
+    ].map(parseRoute),
+  );
+  const destinations = ['10.5.0.2', '0.0.0.0', '192.0.2.1'];
+  expect(destinations.map((destination) => namespaces.of({ ...SILENT, destination }))).toEqual([3, 3, 1]);
+});
+
+test('a list can hold IPv4 beside IPv6, and all IPv4 of a tunnel beside the whole tunnel', () => {
+  const { say, findings } = hearing();
+  say(
+    listOf(SILENT, { ...SILENT, destination: '0.0.0.0' }, { ...LOOPING, destination: '10.5.0.2' }, LOOPING),
+  );
+  expect(findings().map(({ text }) => text)).toEqual(
+    expect.arrayContaining(
+      [
+        'marking in the tunnel',
+        subjectText({ ...SILENT, destination: '0.0.0.0' }),
+        'towards 10.5.0.2 in',
+        'towards fd00:5::2 in',
+      ].map((part) => expect.stringContaining(part)),
+    ),
+  );
+  expect(findings()).toHaveLength(4);
 });
 
 test('a report shows what was still suspended when the recording ended', () => {

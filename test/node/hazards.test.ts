@@ -4,6 +4,7 @@ import { findHazards } from '../../src/node/hazards/hazards';
 import { MAX_ENTRIES, Surroundings } from '../../src/node/hazards/surroundings';
 import { listDevices } from '../../src/node/kernel/devices';
 import { afterTest } from '../support/cleanup';
+import { addIpv4 } from '../support/ipv4';
 import { useNetwork } from '../support/network';
 import { range } from '../support/range';
 
@@ -297,5 +298,136 @@ describe('multipath', () => {
     expect((await node('r2').detach('to-r3')).warnings).toEqual(
       matching(/any multipath route past the 10000 routes/),
     );
+  });
+});
+
+describe('IPv4', () => {
+  const markIpv4 = async (options = {}) =>
+    (
+      await node('r1').route.replace('10.4.0.0/24', {
+        ns: 123,
+        mode: 'encap',
+        tundst: network.lab.address('r3'),
+        ...options,
+      })
+    ).warnings;
+  const addIpv4Rule = (router: string, priority: number, rule: string) =>
+    setUp(router, [`ip -4 rule add priority ${priority} ${rule}`], `ip -4 rule del priority ${priority}`);
+  function addFilter(router: string, place: string, filter: string) {
+    const commands = [
+      `tc qdisc replace dev ${place.split(' ')[0]} clsact`,
+      `tc filter add dev ${place} ${filter}`,
+    ];
+    setUp(router, commands, `tc filter del dev ${place}`);
+  }
+  const UNSEEN =
+    /^warning firewall: the firewall chain "i\w+ (f c|filter FORWARD)" has rules for IPv4, so if another node/;
+
+  beforeAll(() => addIpv4(network.lab));
+
+  test('plain routers have none', async () => {
+    expect([await markIpv4(), await hazardsOf('r1'), await hazardsOf('r2')]).toEqual([[], [], []]);
+  });
+
+  test.each([
+    ['for IPv4 alone', chain('forward', 'udp dport 9 drop').replace('inet', 'ip'), [UNSEEN]],
+    [
+      'that translates',
+      'table ip f { chain c { type nat hook postrouting priority 0; masquerade; }; }',
+      [UNSEEN],
+    ],
+    ['for both, on IPv4 addresses', chain('forward', 'ip saddr 10.0.0.1 drop'), [UNSEEN]],
+    ['for both, on ports', chain('forward', 'udp dport 9 drop'), [/only the outer header/]],
+    ['for both, on IPv6 alone', chain('forward', 'ip6 hoplimit 3 drop'), []],
+    ['that only counts', chain('forward', 'ip saddr 10.0.0.1 counter'), []],
+    ['that guards the router', chain('input', 'ip saddr 10.0.0.1 drop').replace('inet', 'ip'), []],
+  ])("a transit router's firewall %s", async (_name, rules, expected) => {
+    for (const router of ['r1', 'r2']) nft(router, rules);
+    expect([await hazardsOf('r1'), await hazardsOf('r2')]).toEqual([[], matching(...expected)]);
+  });
+
+  test.each(['iptables-nft', 'iptables-legacy'])('that of %s is read too', async (command) => {
+    setUp('r2', [`${command} -A INPUT -p udp -j DROP`], `${command} -F`);
+    expect(await hazardsOf('r2')).toEqual([]);
+    network.lab.run('r2', `${command} -A FORWARD -s 10.0.0.1 -j DROP`);
+    expect(await hazardsOf('r2')).toEqual(
+      matching(/^warning firewall: .* filter FORWARD" has rules for IPv4/),
+    );
+  });
+
+  test("a transit router's rules and filters are warnings, and only while it forwards IPv4", async () => {
+    nft('r2', chain('forward', 'ip saddr 10.0.0.1 drop'));
+    addIpv4Rule('r2', 10, 'iif to-r1 table 7');
+    addFilter(
+      'r2',
+      'to-r1 ingress priority 9',
+      'protocol ip u32 match ip protocol 132 0xff action mirred egress redirect dev lo',
+    );
+    expect(await hazardsOf('r2')).toEqual(
+      matching(
+        UNSEEN,
+        /^warning routing: .* the IPv4 routing rule 10 \(iif\) does not see them/,
+        /^warning filters: .* priority 9 is for IPv4 alone/,
+      ),
+    );
+    network.lab.sysctl('r2', 'ipv4/ip_forward', 0);
+    afterTest(() => network.lab.sysctl('r2', 'ipv4/ip_forward', 1));
+    expect(await hazardsOf('r2')).toEqual([]);
+  });
+
+  test("a route's packets are matched against the routing rules of their own family", async () => {
+    for (const route of [
+      'default via 10.2.0.2 table 7',
+      'default via fd00:2::2 table 7',
+      '10.99.0.0/16 via 10.2.0.2 table 8',
+    ])
+      setUp('r1', [`ip route add ${route}`], `ip route del ${route}`);
+    addRule('r1', 10, 'dport 7001 table 7');
+    for (const [index, rule] of [
+      'dport 53 table 7',
+      'to 10.99.0.0/16 table 7',
+      'from 10.7.0.0/16 table 7',
+      'fwmark 1 table 8',
+    ].entries())
+      addIpv4Rule('r1', 20 + index, rule);
+    expect(await markIpv4({ protocol: 'udp', dport: 7001, from: '10.1.0.0/24' })).toEqual([]);
+    addIpv4Rule('r1', 30, 'to 10.0.0.0/8 table 7');
+    expect((await network.mark({ mode: 'encap', protocol: 'udp', dport: 53 })).warnings).toEqual([]);
+    expect(await hazardsOf('r1')).toEqual(
+      matching(
+        /^problem routing: the IPv4 routing rule 30 \(to\) does not steer the tunnel of the route 10.4.0.0\/24,/,
+      ),
+    );
+  });
+
+  test('and against the filters that they would have met', async () => {
+    addFilter('r1', 'to-r2 egress priority 7', 'protocol ipv6 u32 match ip6 dport 7000 0xffff flowid 1:2');
+    addFilter('r1', 'to-r2 egress priority 8', 'protocol ip u32 match ip dport 7000 0xffff flowid 1:2');
+    addFilter('r1', 'to-r2 egress priority 9', 'protocol all u32 match ip dst 10.4.0.0/24 flowid 1:2');
+    expect(await markIpv4()).toEqual(
+      matching(
+        /priority 9 goes by addresses .* the route 10.4.0.0\/24;/,
+        /priority 8 is for IPv4 alone, so it misses packets marked by the route 10.4.0.0\/24;/,
+      ),
+    );
+    expect((await network.mark()).warnings).toEqual(
+      matching(/priority 7 reads .* the route fd00:4::2\/128;/),
+    );
+  });
+
+  test('strict rp_filter is a warning where a tunnel can end by two ways, and the remedy mends it', async () => {
+    const complaints = async (router: string) =>
+      (await node(router).doctor()).findings.filter(({ message }) => message.includes('rp_filter'));
+    for (const router of ['r1', 'r2']) network.lab.sysctl(router, 'ipv4/conf/all/rp_filter', 1);
+    network.lab.sysctl('r2', 'ipv4/conf/to-r3/rp_filter', 2);
+    expect([await complaints('r1'), await complaints('r2')]).toEqual([[], []]);
+    setUp('r2', ['ip link add side type veth peer name far'], 'ip link del side');
+    await node('r2').attach('side', { edge: true });
+    const found = await complaints('r2');
+    expect(found).toMatchObject([
+      { level: 'warning', check: 'routing', message: expect.stringContaining('strict on to-r1, so') },
+    ]);
+    network.lab.run('r2', /"(.*)"/.exec(found[0].fix)[1]);
+    expect(await complaints('r2')).toEqual([]);
   });
 });
