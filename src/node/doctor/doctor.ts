@@ -1,4 +1,5 @@
 import { type DoctorFinding, type DoctorReport, fine, problemOf, warning } from '../finding';
+import { attempt } from '../hazards/hazards';
 import { Surroundings } from '../hazards/surroundings';
 import { addon, asIoamError } from '../kernel/addon';
 import { Netns } from '../kernel/netns';
@@ -90,7 +91,7 @@ export async function diagnose(store: Store): Promise<DoctorReport> {
     ...ports.map(checkXdp),
     ...checkHeadroom(ports, config),
     ...checkOffloads(ports, config, endsTunnels),
-    ...checkReversePath(config, surroundings),
+    ...attempt('routing', () => checkReversePath(config, surroundings)),
     ...checkHazards(config, surroundings),
     ...checkClock(
       addon().clock(),

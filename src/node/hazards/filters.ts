@@ -3,7 +3,7 @@ import type { Config, Route } from '../config/types';
 import { type DoctorFinding, listed, problem, warning } from '../finding';
 import type { Classifier, Reads } from '../kernel/classifiers';
 import type { Direction } from '../kernel/tcx';
-import { coresOf, familyOf, isIpv4Transit, isTransit, routesText } from './roles';
+import { coresOf, familyOf, isTransit, onIpv4Transit, routesText } from './roles';
 import type { Surroundings } from './surroundings';
 
 /** By what a filter reads: what it then makes of a marked packet, and the remedy. */
@@ -45,7 +45,6 @@ function exposureOf(
     ...(passesMarks && { layout: OTHERS_MARKS }),
     ...(transit && { flow: OTHERS_TUNNELS }),
   };
-  if (isIpv4Transit(config, node)) exposure.ipv4 = OTHERS_IPV4;
   if (direction === 'ingress') return exposure;
   // A tunnel leaves by whichever interface leads to its end.
   const leaving = routes.filter(({ dev = core, mode }) => dev === core || mode !== 'inline');
@@ -68,6 +67,7 @@ function hazardsAt(core: string, direction: Direction, config: Config, node: Sur
         node,
       );
     exposures.set(`${families}`, exposure);
+    if (reads === 'ipv4') exposure.ipv4 ??= onIpv4Transit(config, node, () => [OTHERS_IPV4])[0];
     return reads === 'nothing' ? undefined : exposure[reads];
   };
   return node.withLower([core]).flatMap((device) =>

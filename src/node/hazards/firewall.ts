@@ -3,7 +3,7 @@ import type { Config } from '../config/types';
 import { type DoctorFinding, each, listed, problem, warning } from '../finding';
 import type { HookedChain } from '../kernel/nftables';
 import type { RuleTrait } from '../kernel/nftables-rule';
-import { chainsOnTheWay, coresOf, isIpv4Transit, isTransit, showsMarks } from './roles';
+import { chainsOnTheWay, coresOf, isTransit, onIpv4Transit, showsMarks } from './roles';
 import type { Surroundings } from './surroundings';
 
 /** A rule with none of these only counts or logs. */
@@ -79,7 +79,7 @@ export function firewallHazards(config: Config, node: Surroundings): DoctorFindi
     'mark such traffic inline, or filter it on the node that marks it',
   );
   tell(
-    isIpv4Transit(config, node) ? ipv4Chains(cores, node) : [],
+    onIpv4Transit(config, node, () => ipv4Chains(cores, node)),
     warning,
     `has rules for IPv4, so if another node tunnels IPv4 ${packets}, they pass those rules unseen`,
     'leave such traffic unmarked, or apply the rules on the node that marks it',

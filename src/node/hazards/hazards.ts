@@ -22,7 +22,7 @@ const CHECKS: [DoctorFinding['check'], Check][] = [
 ];
 
 /** What cannot be read must not stop a change, or the other checks. */
-function attempt(check: DoctorFinding['check'], find: () => DoctorFinding[]): DoctorFinding[] {
+export function attempt(check: DoctorFinding['check'], find: () => DoctorFinding[]): DoctorFinding[] {
   try {
     return find();
   } catch (error) {

@@ -25,13 +25,12 @@ export function routesIpv4(config: Config, node: Surroundings): boolean {
   return node.routesBy(coresOf(config), 'ipv4')?.length !== 0;
 }
 
-/** Whether IPv4 that other nodes tunnel through this one would otherwise be forwarded here. */
-export function isIpv4Transit(config: Config, node: Surroundings): boolean {
-  return (
-    isTransit(config, node) &&
-    coresOf(config).some((name) => node.ipv4Setting(name, 'forwarding') !== 0) &&
-    routesIpv4(config, node)
-  );
+/** What `find` gives, if IPv4 that other nodes tunnel through this one would otherwise be forwarded here. */
+export function onIpv4Transit<T>(config: Config, node: Surroundings, find: () => T[]): T[] {
+  const forwards = (name: string): boolean => node.ipv4Setting(name, 'forwarding') !== 0;
+  const found = isTransit(config, node) && coresOf(config).some(forwards) ? find() : [];
+  // The routes come last, since they are the largest table.
+  return found.length > 0 && routesIpv4(config, node) ? found : [];
 }
 
 export function familyOf({ prefix }: Route): Family {

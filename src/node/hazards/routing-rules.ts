@@ -4,7 +4,7 @@ import type { Config, Route } from '../config/types';
 import { type DoctorFinding, each, listed, problem, warning } from '../finding';
 import type { Family } from '../kernel/family';
 import type { RoutingRule } from '../kernel/fib';
-import { coresOf, familyOf, isIpv4Transit, isTransit, routesText, tunnelsOf } from './roles';
+import { coresOf, familyOf, isTransit, onIpv4Transit, routesText, tunnelsOf } from './roles';
 import type { Surroundings } from './surroundings';
 
 const FLOW_SELECTORS = ['from', 'to', 'ipproto', 'sport', 'dport'];
@@ -117,7 +117,7 @@ function transitHazards(config: Config, node: Surroundings): DoctorFinding[] {
 
 /** A tunnel goes by the routes of IPv6, so it escapes a rule whatever that selects by. */
 function ipv4TransitHazards(config: Config, node: Surroundings): DoctorFinding[] {
-  const rules = isIpv4Transit(config, node) ? node.routingRules('ipv4') : [];
+  const rules = onIpv4Transit(config, node, () => node.routingRules('ipv4'));
   if (rules.length === 0) return [];
   return [
     warning(
