@@ -1,9 +1,6 @@
 import type { Route } from '../node/config/types';
 import { hostMask, parseAddress, parsePrefix, prefixContains } from '../protocol/address';
-import type { Suspended } from '../protocol/suspension';
-
-/** As a destination, it stands for all IPv4 that goes into the tunnel. */
-const ALL_IPV4 = '0.0.0.0';
+import { ALL_IPV4, type Suspended } from '../protocol/suspension';
 
 /** A suspension holds for every IOAM namespace, but a collector files each finding under one. */
 export class RouteNamespaces {

@@ -4,6 +4,7 @@ import { ONES_16, ONES_24, ONES_32, ONES_56 } from '../protocol/event';
 import type { AttachOptions, Change, Config, InterfaceConfig, Route } from './config/types';
 import { listed } from './finding';
 import { hazardsOfChange } from './hazards/hazards';
+import { familyOf } from './hazards/roles';
 import { Surroundings } from './hazards/surroundings';
 import type { Device } from './kernel/devices';
 import type { Netns } from './kernel/netns';
@@ -29,7 +30,7 @@ function idsOfAllOnes({ section, key, after }: Change): string[] {
 /** A tunnel is easily taken for a way to carry IPv4 where the routers cannot. */
 function unroutedIpv4(netns: Netns, routes: readonly Route[]): string[] {
   const unrouted = routes
-    .filter(({ prefix }) => !prefix.includes(':') && prefix !== '0.0.0.0/0')
+    .filter((route) => familyOf(route) === 'ipv4' && route.prefix !== '0.0.0.0/0')
     .slice(0, MAX_CHECKED_ROUTES)
     .filter(({ prefix }) => !routeTo(netns, addressInside(parsePrefix(prefix))));
   if (unrouted.length === 0) return [];

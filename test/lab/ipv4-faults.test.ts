@@ -273,7 +273,40 @@ test.each(['marked', 'unmarked'])(
       await until(() => received === sockets.length);
     }
     const seen = lab.run('sink', 'nft list set ip t ways').match(/\d+ \. "[\w-]+"/g);
+    expect((await lab.node('r3').doctor()).findings).toContainEqual(
+      expect.objectContaining({
+        check: 'ecmp',
+        level: 'warning',
+        message: expect.stringContaining(`${sink}/32`),
+      }),
+    );
     expect(seen).toHaveLength(24);
     expect(new Set(seen.map((way) => way.split(' . ')[1])).size).toBe(2);
   },
 );
+
+describe('route add', () => {
+  const add = (line: string) => ioamctlAsync(`route add ${line} --ns 123 --netns ${network.lab.netns('r1')}`);
+  const tunnel = `--mode encap --tundst ${END}`;
+
+  test.each([
+    ['10.5.0.0/16', '10.5.0.0/16 is IPv4, which has no Hop-by-Hop header to mark inline; use mode encap'],
+    ['10.5.0.0/16 --mode encap --tundst 10.3.0.2', 'tundst must be an IPv6 address'],
+    [`10.5.0.0/33 ${tunnel}`, 'must be an IP prefix'],
+    [`224.1.0.0/16 ${tunnel}`, 'is multicast or link-local'],
+    [`10.5.0.0/16 ${tunnel} --from fd00::/16`, 'give an IPv4 prefix'],
+    ['fd00:4::/64 --from 10.0.0.0/8', 'give an IPv6 prefix'],
+    [`10.5.0.0/16 ${tunnel} --protocol icmpv6`, 'use protocol icmp'],
+  ])('refuses %s', async (line, message) => {
+    const before = await marker().config();
+    expect(await add(line)).toMatchObject({ status: 2, stderr: expect.stringContaining(message) });
+    expect(await marker().config()).toEqual(before);
+  });
+
+  test('says that a tunnel is no route', async () => {
+    expect(await add(`10.4.0.0/24 ${tunnel}`)).toMatchObject({ status: 0, stderr: '' });
+    expect((await add(`192.0.2.0/24 ${tunnel}`)).stderr).toContain(
+      'the kernel has no route for all of 192.0.2.0/24',
+    );
+  });
+});

@@ -10,8 +10,8 @@ import { type Survey, survey } from '../status';
 import { NO_ID } from '../warnings';
 import { checkInterfaceIds, checkNodeId } from './ids';
 import { checkHeadroom, checkOffloads, checkVrfs, checkXdp, type Port } from './interfaces';
+import { checkIpv4Paths, checkReversePath } from './ipv4-end';
 import { checkKernel } from './kernel';
-import { checkReversePath } from './reverse-path';
 import { checkClock, checkHazards, checkPrivileges } from './system';
 
 const ORDER: DoctorFinding['check'][] = [
@@ -92,6 +92,7 @@ export async function diagnose(store: Store): Promise<DoctorReport> {
     ...checkHeadroom(ports, config),
     ...checkOffloads(ports, config, endsTunnels),
     ...attempt('routing', () => checkReversePath(config, surroundings)),
+    ...attempt('ecmp', () => checkIpv4Paths(config, surroundings)),
     ...checkHazards(config, surroundings),
     ...checkClock(
       addon().clock(),

@@ -62,6 +62,10 @@ export class Surroundings {
     );
   }
 
+  get ipv4HashPolicy(): string | undefined {
+    return this.store.netns.sysctl('ipv4/fib_multipath_hash_policy');
+  }
+
   /** One of an interface's settings for IPv4, or with `all` that of the node. */
   ipv4Setting(name: string, key: 'forwarding' | 'rp_filter'): number {
     return Number(this.store.netns.sysctl(`ipv4/conf/${name}/${key}`) ?? 0);

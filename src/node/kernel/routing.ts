@@ -1,12 +1,12 @@
 import { isIPv4 } from 'node:net';
 import { addressBytes, formatAddress, formatIpv4, parseAddress } from '../../protocol/address';
 import { unless } from './addon';
+import { FAMILIES } from './family';
 import { ACKNOWLEDGE, attribute, attributesOf, NETLINK_ROUTE, request } from './netlink';
 import type { Netns } from './netns';
 
 const GET_ROUTE = 26;
 const ROUTE_MESSAGE_LENGTH = 12;
-const [IPV4, IPV6] = [2, 10];
 const ROUTE = { destination: 1, device: 4, gateway: 5, source: 7 };
 const LOCAL = 2;
 
@@ -26,7 +26,7 @@ export function routesByGivenHash(netns: Netns): boolean {
 export function routeTo(netns: Netns, address: string): KernelRoute | undefined {
   const header = Buffer.alloc(ROUTE_MESSAGE_LENGTH);
   const bytes = addressBytes(parseAddress(address)).subarray(isIPv4(address) ? -4 : 0);
-  header.set([isIPv4(address) ? IPV4 : IPV6, 8 * bytes.length]);
+  header.set([FAMILIES[isIPv4(address) ? 'ipv4' : 'ipv6'].number, 8 * bytes.length]);
   const destination = attribute(ROUTE.destination, bytes);
   const reply = unless(['ENETUNREACH', 'EHOSTUNREACH', 'EACCES', 'EINVAL'], () =>
     request(netns, NETLINK_ROUTE, GET_ROUTE, ACKNOWLEDGE, header, destination),

@@ -1,5 +1,7 @@
+/** What can go wrong with IPv4 on a node where its tunnel ends. Whether one does cannot be seen from here. */
+import { prefixText } from '../../protocol/address';
 import type { Config } from '../config/types';
-import { type DoctorFinding, listed, warning } from '../finding';
+import { type DoctorFinding, each, listed, warning } from '../finding';
 import { coresOf, routesIpv4 } from '../hazards/roles';
 import type { Surroundings } from '../hazards/surroundings';
 
@@ -21,6 +23,24 @@ export function checkReversePath(config: Config, node: Surroundings): DoctorFind
       'routing',
       `rp_filter is strict on ${listed(strict)}, so if an IPv4 tunnel ends here, its packets are dropped when it arrives by another interface than the route back to their source`,
       `run "sysctl ${settings.join(' ')}"`,
+    ),
+  ];
+}
+
+/** The datapath keeps a flow on one path, but cannot know the hash of one that it first sees in a tunnel. */
+export function checkIpv4Paths(config: Config, node: Surroundings): DoctorFinding[] {
+  const edges = config.interfaces.filter(({ edge }) => edge).map(({ name }) => name);
+  if (node.ipv4HashPolicy !== '1' || edges.length === 0 || coresOf(config).length === 0) return [];
+  const prefixes = (node.routesBy(edges, 'ipv4') ?? []).filter(({ multipath }) => multipath);
+  if (prefixes.length === 0) return [];
+  return [
+    warning(
+      'ecmp',
+      `if IPv4 tunnels begin to end here, flows that are under way over ${each(
+        'multipath route',
+        prefixes.map(({ prefix }) => prefixText(prefix)),
+      )} may change their path once`,
+      'at a time when flows may move, set net.ipv4.fib_multipath_hash_fields=0x37 and net.ipv4.fib_multipath_hash_policy=3',
     ),
   ];
 }
