@@ -86,8 +86,6 @@ APART bool report_followed(frame_t *frame, struct packet *packet, struct sk_buff
     return true;
   }
   recall_followed(packet, record);
-  if (packet->flags & USER_IPV4 && may_be_for_way_in(reason))
-    note_refusal(packet, is_dropped_for(reason, IP_RPFILTER));
   if (is_of_train && !frame_segment_size(frame)) packet->segments = 1;
   record->segments -= packet->segments;
   release(place_of(held), record->segments ? identity | state_of(held) : 0);
@@ -137,6 +135,7 @@ INLINE bool was_bound_for_core(const struct config *config, struct packet *packe
   if (packet->ingress && (in ? config->has_edge && !(in->flags & INTERFACE_EDGE) : !routed)) return false;
   struct net *net = BPF_CORE_READ(routed ?: device, nd_net.net);
   if (is_ipv6(&packet->ip)) return !is_local_in(local_table(net), &packet->ip.dst);
+  if (routed) return route_error(skb);
   return has_feature(FEATURE_IPV4_ADDRESSES) && !is_local_ipv4_in(net, &packet->ip.dst);
 }
 
@@ -207,6 +206,8 @@ INLINE int watch_drop(struct sk_buff *skb, void *location, __u32 reason, bool is
   } else if (!may_be_followed(config, skb->skb_iif) || !report_followed(&frame, &packet, skb, cookie)) {
     if (cookie && config->range_count) report_unmarked(&frame, config, &packet, skb);
   }
+  if (!ipv6 && cookie && may_be_for_way_in(reason))
+    note_refusal(&packet, skb->skb_iif, is_dropped_for(reason, IP_RPFILTER));
   return 0;
 }
 

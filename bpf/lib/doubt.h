@@ -12,7 +12,10 @@
 // Linux sends a host at least one error a second.
 #define ERROR_WAIT (3 * SECOND / 2)
 
-enum { SPARED_TO_CONVICT = 3 };
+// IPv4's "host unreachable" may come from a route, but also three seconds later from a host that is down.
+#define ARP_ERROR_WAIT (5 * SECOND)
+
+enum { SPARED_TO_CONVICT = 3, HOST_UNREACHABLE = 3 | 1 << 8 };
 
 // The lower port is the service's, whichever way the packet goes.
 INLINE struct doubt_key doubt_key_of(const struct flow_key *flow) {
@@ -75,7 +78,8 @@ SUBPROGRAM int is_spared(const struct flow_key *flow, const struct address *tunn
   __u64 now = bpf_ktime_get_coarse_ns();
   if (!doubt || doubt->acquitted || now >= doubt->expires) return false;
   if (!doubt->spared++) doubt->first_spared = now;
-  if (doubt->spared < SPARED_TO_CONVICT || now - doubt->first_spared < ERROR_WAIT) return true;
+  __u64 wait = doubt->error == HOST_UNREACHABLE ? ARP_ERROR_WAIT : ERROR_WAIT;
+  if (doubt->spared < SPARED_TO_CONVICT || now - doubt->first_spared < wait) return true;
   key = busy_key_of(flow);
   const struct doubt *busy = bpf_map_lookup_elem(&doubts, &key);
   if (busy && now < busy->expires) return true;

@@ -125,18 +125,23 @@ SUBPROGRAM int meet_followed(frame_t *frame, struct work *work, __u32 edge) {
 // An unwrapped aggregate is still flagged as a tunnel, and the kernel then measures its segments without
 // their UDP header. One that is just too big would be sent, and lost. With its mark inline it draws Packet
 // Too Big. IPv4 gets padding instead, so that it is refused or cut into fragments, and is followed as ever.
-SUBPROGRAM int remarks_to_be_measured(frame_t *frame, struct work *work) {
-  if (!work || likely(!frame_segment_size(frame))) return false;
+SUBPROGRAM int remarks_to_be_measured(frame_t *frame, struct work *work, __u32 is_for_node) {
+  const struct config *config = active_config();
+  if (!work || !config || likely(!frame_segment_size(frame))) return false;
   struct packet *packet = &work->packet;
   if (packet->ip.next_header != UDP || !frame_is_encapsulated(frame)) return false;
   packet->longest = packet->transport_offset - packet->link_length + UDP_LENGTH + frame_segment_size(frame);
-  if ((packet->longest <= IPV6_MIN_MTU && is_ipv6(&packet->ip)) || !seems_too_big(frame, work, false) ||
-      packet->longest <= work->hop.mtu)
-    return false;
   if (is_ipv4(&packet->ip)) {
-    if (packet->longest - UDP_LENGTH <= work->hop.mtu) pad_ipv4(frame, packet);
+    // Where translation will send a packet for this node is not known yet.
+    __u32 mtu = is_for_node                         ? narrowest_mtu(frame, config, work)
+                : seems_too_big(frame, work, false) ? work->hop.mtu
+                                                    : 0;
+    if (packet->longest > mtu && packet->longest - UDP_LENGTH <= mtu) pad_ipv4(frame, packet);
     return false;
   }
+  if (is_for_node || packet->longest <= IPV6_MIN_MTU || !seems_too_big(frame, work, false) ||
+      packet->longest <= work->hop.mtu)
+    return false;
   __u8 ext_flags = packet->dex.trace_type >> 24;
   if (frame_resize(frame, packet, dex_header_length(ext_flags), 0)) return false;
   work->headers.ip = packet->ip;

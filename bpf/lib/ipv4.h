@@ -82,8 +82,9 @@ INLINE bool is_whole_ipv4(frame_t *frame, __u32 link_length) {
   return ip && !(ip->fragment & bpf_htons(MORE_FRAGMENTS | FRAGMENT_OFFSET));
 }
 
-// "This network", link-local, multicast and broadcast.
+// "This network", loopback, link-local, multicast and broadcast.
 INLINE bool stays_on_link(const struct address *address) {
   __u32 number = bpf_ntohl(unmapped(address));
-  return number >> 24 == 0 || number >> 16 == 0xa9fe || number >> 28 == 0xe || number == 0xffffffff;
+  return number >> 24 == 0 || number >> 24 == 127 || number >> 16 == 0xa9fe || number >> 28 == 0xe ||
+         number == 0xffffffff;
 }

@@ -8,6 +8,9 @@
 #include "follow_start.h"
 #include "multipath.h"
 
+// Longer than TCP waits before a keep-alive.
+#define LONGEST_LULL (3 * 3600 * SECOND)
+
 enum { KERNELS_OWN_HASH = 0 };
 
 INLINE bool routes_ipv4_by_given_hash(frame_t *frame) {
@@ -29,11 +32,12 @@ SUBPROGRAM int hash_like_flow(frame_t *frame, const struct work *work) {
   const struct packet *packet = &work->packet;
   __u64 key = path_hash(packet, work->secret);
   __u32 given = given_hash_of_ports(frame), *first = bpf_map_lookup_elem(&given_hashes, &key);
+  // Without us, the bare packets of such a flow would go another way, also after marking has stopped.
+  if (packet->flags & FROM_TUNNEL || (first && *first == KERNELS_OWN_HASH && given))
+    expect_ipv4(LONGEST_LULL);
   if (!first) return bpf_map_update_elem(&given_hashes, &key, &given, BPF_NOEXIST);
   if (*first == given) return 0;
   if (*first == KERNELS_OWN_HASH) {
-    // Also after marking has stopped.
-    expect_ipv4();
     bpf_set_hash_invalid(frame);
   } else if (packet->flags & FROM_TUNNEL) {
     bpf_set_hash(frame, *first);

@@ -145,14 +145,15 @@ struct detour {
   __s32 inside;  // packets that the kernel has not sent yet
 };
 
+// Of one interface.
 struct refusal {
-  __u64 print;
   __u64 time;
-  __u64 is_of_source;
+  __be32 src;  // 0 unless the packet was refused for it
+  __be32 last_to_fragment;
 };
 
 enum { HANDSHAKE_TALLIES = 4096, MAX_DOUBTS = 1024, MAX_DATAGRAMS = 8192, MAX_GIVEN_HASHES = 65536 };
-enum { TUNNELLED_SLOTS = 32768, DETOUR_SLOTS = 8192, REFUSAL_SLOTS = 256 };
+enum { TUNNELLED_SLOTS = 32768, DETOUR_SLOTS = 8192 };
 
 MAP(generation, ARRAY, 1, __u32, __u32, 0);
 MAP(configs, ARRAY, 2, __u32, struct config, 0);
@@ -173,7 +174,7 @@ MAP(datagrams, LRU_HASH, MAX_DATAGRAMS, struct datagram_key, struct datagram, 0)
 MAP(tunnelled, ARRAY, TUNNELLED_SLOTS, __u32, struct tunnelled, 0);
 MAP(detours, ARRAY, DETOUR_SLOTS, __u32, struct detour, 0);
 MAP(given_hashes, LRU_HASH, MAX_GIVEN_HASHES, __u64, __u32, 0);
-MAP(refusals, ARRAY, REFUSAL_SLOTS, __u32, struct refusal, 0);
+MAP(refusals, ARRAY, MAX_INTERFACES, __u32, struct refusal, 0);
 // The time up to which an unwrapped IPv4 packet may be followed, or 0.
 MAP(ipv4_horizon, ARRAY, 1, __u32, __u64, 0);
 MAP(cpu_states, PERCPU_ARRAY, 1, __u32, struct cpu_state, 0);

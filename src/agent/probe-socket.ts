@@ -31,7 +31,6 @@ const ipv4Bytes = (address: string): Buffer => addressBytes(parseAddress(address
 /** Sends datagrams that the node's egress hook wraps in the tunnel, so it needs no raw socket. */
 export class ProbeSocket {
   private sockets: Socket[] = [];
-  private ipv4Probe?: Buffer;
 
   constructor(
     private readonly netns: Netns,
@@ -43,7 +42,7 @@ export class ProbeSocket {
   async send(isHurried: boolean): Promise<void> {
     try {
       const socket = this.sockets[0] ?? (await this.open());
-      const probes = this.ipv4Probe ? [this.ipv4Probe] : isHurried ? [RETURNS, ARRIVES] : [RETURNS];
+      const probes = this.tunnel.ipv4 ? [await this.ipv4Probe()] : isHurried ? [RETURNS, ARRIVES] : [RETURNS];
       await Promise.all(probes.map((probe) => this.sendOne(socket, probe)));
     } catch (error) {
       this.close();
@@ -67,18 +66,19 @@ export class ProbeSocket {
   }
 
   private async open(): Promise<Socket> {
-    const { source, end, ipv4 } = this.tunnel;
+    const { source, end } = this.tunnel;
     const socket = await this.connect(routeTo(this.netns, source)?.local ? source : '::', end);
-    if (ipv4) this.ipv4Probe = await this.listenForIpv4();
     return socket.on('message', () => this.onAnswer('echo'));
   }
 
-  /** Gives the probe. Its socket sends nothing, and only an end without ioamctl answers there. */
-  private async listenForIpv4(): Promise<Buffer> {
+  /** It names a second socket, which sends nothing. Only an end without ioamctl answers there. */
+  private async ipv4Probe(): Promise<Buffer> {
     const { destination } = this.tunnel;
     const probe = probeOf(CONSTANTS.PROBE_OF_IPV4, LAYOUT.ipv4_probe.size);
     probe.set(ipv4Bytes(destination), LAYOUT.ipv4_probe.dst);
-    const own = (await this.connect('0.0.0.0', destination).catch(() => undefined))?.address();
+    // Without a route it is tried again for the next probe.
+    if (!this.sockets[1]) await this.connect('0.0.0.0', destination).catch(() => this.sockets.pop()?.close());
+    const own = this.sockets[1]?.address();
     if (!own) return probe;
     probe.set(ipv4Bytes(own.address), LAYOUT.ipv4_probe.src);
     probe.writeUInt16BE(own.port, LAYOUT.ipv4_probe.src_port);

@@ -68,7 +68,7 @@ function plan(store: Store, edit: Edit, stored: NodeDocument | undefined, genera
   const changes = diffConfig(present, wanted);
   // The generation is never 0 again, which stands for "no document".
   const tables = compileTables(document, generation === 2 ** 32 - 1 ? 2 : generation + 1, store.netns.cookie);
-  const offloads = harmfulOffloads(wanted, devices);
+  const offloads = harmfulOffloads(store.netns, wanted, devices);
   return { present, document, tables, devices, offloads, changes };
 }
 
@@ -107,7 +107,7 @@ async function carryOut(
   };
   const undo = async (error: unknown): Promise<never> => {
     attachments.removeUnused(previous && { ...previous, build: document.build });
-    cards.restoreAllBut(previous ? harmfulOffloads(previous.config, devices) : []);
+    cards.restoreAllBut(previous ? harmfulOffloads(store.netns, previous.config, devices) : []);
     if (!previous) store.destroy();
     throw error;
   };

@@ -64,23 +64,31 @@ describe('an aggregate that tc unwraps', () => {
     lab.run('sink', 'ethtool -K to-r2 gro off');
     const frames = () => JSON.parse(lab.run('r2', 'ip -j -s link show to-sink'))[0].stats64.tx.packets;
     const before = frames();
-    let bytes: number;
-    const [events] = await network.eventsDuring(async () => ({ bytes } = await network.bulk(1)), ['r2']);
+    const [events] = await network.eventsDuring(() => network.bulk(1), ['r2']);
     expect(Math.max(...events.map(({ segments }) => segments))).toBeGreaterThan(1);
-    expect(frames() - before).toBeGreaterThan(bytes / 1500);
+    // What TCP sent again went unmarked, and so uncut.
+    expect(frames() - before).toBeGreaterThanOrEqual(events.reduce((sum, { segments }) => sum + segments, 0));
   });
 
   test.each([
     ['detach', (node) => node.detach('to-r1')],
-    ['making the core an edge', (node) => node.attach('to-r1', { edge: true })],
+    ['another hook in the core', (node) => node.attach('to-r1', { hook: 'xdp' })],
     ['reset', (node) => node.reset()],
   ])('is no concern after %s, so the offload comes back', async (_name, change) => {
     describeAsCard('to-sink', 'ice');
+    network.lab.sysctl('r2', 'ipv4/conf/to-r1/forwarding', 0);
     // Attached or not, a card can be the way out.
     await network.lab.node('r2').detach('to-sink');
     expect([isOn('r2', 'to-sink', TSO), isOn('r2', 'to-r1', TSO)]).toEqual([false, true]);
     await change(network.lab.node('r2'));
     expect(isOn('r2', 'to-sink', TSO)).toBe(true);
+  });
+
+  test('is a concern under XDP too where IPv4 is forwarded', async () => {
+    describeAsCard('to-sink', 'ice');
+    network.lab.sysctl('r2', 'ipv4/conf/to-r1/forwarding', 1);
+    await network.lab.node('r2').attach('to-r1', { hook: 'xdp' });
+    expect(isOn('r2', 'to-sink', TSO)).toBe(false);
   });
 
   test('leaves off what the operator had turned off', async () => {

@@ -8,6 +8,7 @@ import { afterTest, useScratch } from '../support/cleanup';
 import { ioamctlAsync, RELEASED_CLI } from '../support/cli';
 import { mapped } from '../support/ipv4';
 import { useNetwork, WIRE } from '../support/network';
+import { dexHeader, hexBytes, ipv6, raw } from '../support/packet';
 import { range } from '../support/range';
 import { until } from '../support/wait';
 
@@ -113,7 +114,10 @@ describe('drops', () => {
 
   test('what was for the first node itself is not taken for a marked packet', async () => {
     rules('r1', 'filter hook prerouting', 'udp dport 6000 drop');
+    change('r1', 'ip route add local 10.9.0.0/24 dev lo', 'ip route del local 10.9.0.0/24 dev lo');
+    change('source', 'ip route add 10.9.0.0/24 via 10.1.0.2', 'ip route del 10.9.0.0/24');
     const events = await reportsOf(1, async () => {
+      await sendTo('10.9.0.7', 6001);
       for (const address of ['10.1.0.2', '10.2.0.1', network.sink]) await sendTo(address);
     });
     expect(events.map(({ packet }) => packet.dst)).toEqual([network.sink]);
@@ -136,13 +140,17 @@ test('a UDP aggregate that is just too big for the edge goes in fragments, or is
   const { lab, sink } = network;
   change('r3', 'ip link set to-sink mtu 1492', 'ip link set to-sink mtu 1500');
   afterTest(() => lab.run('source', 'ip -4 route flush cache'));
-  const send = () => reportsOf(3, () => lab.run('source', `${WIRE} gso ::ffff:${sink} 6002 1472 4`));
+  const send = (to = sink) => reportsOf(3, () => lab.run('source', `${WIRE} gso ::ffff:${to} 6002 1472 4`));
   const counted = (name: string) => JSON.parse(lab.run('r3', `nstat -jasz ${name}`)).kernel[name];
   let received = 0;
   lab.udpSocket('sink', 6002).on('message', () => received++);
   await send();
   await until(() => received === 4);
   expect(counted('IpFragOKs')).toBe(4);
+  rules('r3', 'nat hook prerouting', `ip daddr 10.3.0.2 dnat ip to ${sink}`);
+  await send('10.3.0.2');
+  await until(() => received === 8);
+  expect(counted('IpFragOKs')).toBe(8);
 
   rules('source', 'filter hook output', 'ip frag-off set 0x4000');
   expect((await send())[2]).toMatchObject({
@@ -191,6 +199,21 @@ describe('an end that cannot deliver IPv4 has it suspended, and still takes IPv6
     afterTest(() => network.lab.sysctl('r3', `ipv4/conf/to-r2/${name}`, usual));
     await expectSuspension(2);
   });
+
+  test('with strict rp_filter, also for fragments that it joins, and for two sources that send once', async () => {
+    const { lab, sink } = network;
+    await addShortCut();
+    lab.sysctl('r3', 'ipv4/conf/to-r2/rp_filter', 1);
+    afterTest(() => lab.sysctl('r3', 'ipv4/conf/to-r2/rp_filter', 0));
+    await sendTo(sink);
+    lab.run('r1', 'sh', `ping -c 1 -W 0.1 ${sink}; true`);
+    await until(async () => (await suspended()).length);
+
+    await marker().resume();
+    rules('r3', 'filter hook forward', 'ct state new counter');
+    await network.datagrams({ count: 4, expected: 2, size: 3000, intervalMs: 20 });
+    expect(await suspended()).toMatchObject([{ destination: '0.0.0.0' }]);
+  });
 });
 
 test('a source that has no route at all suspends nothing', async () => {
@@ -207,6 +230,28 @@ test('the first release passes the tunnel on', async () => {
   await runFirstRelease('r2');
   const reports = await network.eventsDuring(() => network.bulk(1), ['r3']);
   expect([reports[0].length > 0, await suspended()]).toEqual([true, []]);
+});
+
+test('a host that is down suspends nothing', async () => {
+  const before = (await marker().stats()).skipped.suspended;
+  const errors = network.lab
+    .run('source', 'sh', 'ping -i 0.7 -c 7 -W 1 10.4.0.99; true')
+    .match(/Host Unreachable/g);
+  expect(errors.length).toBeGreaterThan(2);
+  expect([await suspended(), (await marker().stats()).skipped.suspended > before]).toEqual([[], true]);
+});
+
+test("another's tunnel that the first release marks inline passes an edge without room for the mark", async () => {
+  const { lab } = network;
+  const macs = [JSON.parse(lab.run('r3', 'ip -j link show to-r2'))[0].address, '020000000001'];
+  const carried = Buffer.concat([
+    hexBytes('450005b4 00000000 40fd0000 0a010001 0a040002'),
+    Buffer.alloc(1440),
+  ]);
+  const packet = ipv6({ dst: lab.address('sink'), flowLabel: 7 }, dexHeader(), raw(4, carried));
+  const frame = Buffer.concat([hexBytes(`${macs.join('')} 86dd`), packet]).toString('hex');
+  const [, last] = await reportsOf(2, () => lab.run('r2', `${WIRE} frames to-r3`, `${frame}\n`));
+  expect(last).toMatchObject({ kind: 'dex', packet: { protocol: 4, length: 1500 }, data: { egressId: 32 } });
 });
 
 test('a connection is not refused for want of a route that only the tunnel needs', async () => {

@@ -415,19 +415,25 @@ describe('IPv4', () => {
     );
   });
 
-  test('strict rp_filter is a warning where a tunnel can end by two ways, and the remedy mends it', async () => {
+  test('strict rp_filter is a warning where unwrapped IPv4 can arrive by two ways, and the remedy mends it', async () => {
     const complaints = async (router: string) =>
       (await node(router).doctor()).findings.filter(({ message }) => message.includes('rp_filter'));
     for (const router of ['r1', 'r2']) network.lab.sysctl(router, 'ipv4/conf/all/rp_filter', 1);
     network.lab.sysctl('r2', 'ipv4/conf/to-r3/rp_filter', 2);
-    expect([await complaints('r1'), await complaints('r2')]).toEqual([[], []]);
-    setUp('r2', ['ip link add side type veth peer name far'], 'ip link del side');
-    await node('r2').attach('side', { edge: true });
+    expect(await complaints('r1')).toEqual([]);
     const found = await complaints('r2');
     expect(found).toMatchObject([
       { level: 'warning', check: 'routing', message: expect.stringContaining('strict on to-r1, so') },
     ]);
     network.lab.run('r2', /"(.*)"/.exec(found[0].fix)[1]);
+    expect(await complaints('r2')).toEqual([]);
+
+    setUp('r2', ['ip link add side type veth peer name far'], 'ip link del side');
+    await node('r2').attach('side');
+    network.lab.sysctl('r2', 'ipv4/conf/side/rp_filter', 2);
+    const [unnumbered] = await complaints('r2');
+    expect(unnumbered.message).toContain('strict on side, so');
+    network.lab.run('r2', /"(.*)"/.exec(unnumbered.fix)[1]);
     expect(await complaints('r2')).toEqual([]);
   });
 });

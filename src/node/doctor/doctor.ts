@@ -4,6 +4,7 @@ import { Surroundings } from '../hazards/surroundings';
 import { addon, asIoamError } from '../kernel/addon';
 import { Netns } from '../kernel/netns';
 import { readOffloads, readXdpSupport } from '../kernel/offloads';
+import { unwrapsAggregates } from '../state/offloads';
 import { Store } from '../state/store';
 import { readStats } from '../stats';
 import { type Survey, survey } from '../status';
@@ -90,7 +91,7 @@ export async function diagnose(store: Store): Promise<DoctorReport> {
     ...checkVrfs(ports, devices),
     ...ports.map(checkXdp),
     ...checkHeadroom(ports, config),
-    ...checkOffloads(ports, config, endsTunnels),
+    ...checkOffloads(ports, config, endsTunnels && unwrapsAggregates(netns, config)),
     ...attempt('routing', () => checkReversePath(config, surroundings)),
     ...attempt('ecmp', () => checkIpv4Paths(config, surroundings)),
     ...checkHazards(config, surroundings),

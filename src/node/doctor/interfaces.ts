@@ -71,9 +71,8 @@ export function checkHeadroom(ports: readonly Port[], { routes }: Config): Docto
 export function checkOffloads(
   ports: readonly Port[],
   { routes }: Config,
-  endsTunnels: boolean,
+  unwrapsAggregates: boolean,
 ): DoctorFinding[] {
-  const unwrapsAggregates = endsTunnels && ports.some(({ attached }) => attached?.edge === false);
   const turnOff = (name: string, feature: string, why: string): DoctorFinding =>
     warning('offloads', `${name} ${why}`, `run "ethtool -K ${name} ${feature} off"`);
   return ports

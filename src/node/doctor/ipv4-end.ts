@@ -4,24 +4,39 @@ import type { Config } from '../config/types';
 import { type DoctorFinding, each, listed, warning } from '../finding';
 import { coresOf, routesIpv4 } from '../hazards/roles';
 import type { Surroundings } from '../hazards/surroundings';
+import { ROUTE_TABLES } from '../kernel/fib';
 
-const [STRICT, LOOSE] = [1, 2];
+const [OFF, STRICT, LOOSE] = [0, 1, 2];
+const LOCAL_TABLE = 255;
 
 /** A tunnel follows the routes of IPv6, so the IPv4 in it can arrive by another interface than it would have. */
 export function checkReversePath(config: Config, node: Surroundings): DoctorFinding[] {
   const cores = coresOf(config);
-  if (cores.length < 2 || !config.interfaces.some(({ edge }) => edge)) return [];
   // The kernel takes the greater of the two.
-  const strict = cores.filter(
-    (name) => Math.max(node.ipv4Setting('all', 'rp_filter'), node.ipv4Setting(name, 'rp_filter')) === STRICT,
+  const modeOf = (name: string): number =>
+    Math.max(node.ipv4Setting('all', 'rp_filter'), node.ipv4Setting(name, 'rp_filter'));
+  const filtered = cores.filter((name) => modeOf(name) !== OFF);
+  if (cores.length < 2 || filtered.length === 0 || !routesIpv4(config, node)) return [];
+  const numbered = new Set(
+    node
+      .routes('ipv4')
+      .filter(({ table }) => table === LOCAL_TABLE)
+      .map(({ ifindex }) => ifindex),
   );
-  if (strict.length === 0 || !routesIpv4(config, node)) return [];
+  // Without an address, the kernel is strict in either mode.
+  const unnumbered = node.cutShort.has(ROUTE_TABLES.ipv4)
+    ? []
+    : filtered.filter((name) => !numbered.has(node.devices.find((device) => device.name === name)?.ifindex));
+  const strict = filtered.filter((name) => modeOf(name) === STRICT || unnumbered.includes(name));
+  if (strict.length === 0) return [];
   // With slashes, since an interface's name may have a dot.
-  const settings = strict.map((name) => `net/ipv4/conf/${name}/rp_filter=${LOOSE}`);
+  const settings = [...(unnumbered.length ? ['all'] : []), ...strict].map(
+    (name) => `net/ipv4/conf/${name}/rp_filter=${name === 'all' || unnumbered.includes(name) ? OFF : LOOSE}`,
+  );
   return [
     warning(
       'routing',
-      `rp_filter is strict on ${listed(strict)}, so if an IPv4 tunnel ends here, its packets are dropped when it arrives by another interface than the route back to their source`,
+      `rp_filter is strict on ${listed(strict)}, so IPv4 that a tunnel has brought here, or to a node past this one, is dropped when it arrives by another interface than the route back to its source`,
       `run "sysctl ${settings.join(' ')}"`,
     ),
   ];

@@ -2,6 +2,7 @@ import { mkdirSync } from 'node:fs';
 import type { Config } from '../config/types';
 import { unless } from '../kernel/addon';
 import { type Device, isCard } from '../kernel/devices';
+import type { Netns } from '../kernel/netns';
 import { readOffloads, setOffload } from '../kernel/offloads';
 import { list, remove } from './bpffs';
 import type { Store } from './store';
@@ -16,15 +17,25 @@ export interface Offload {
 export const TUNNEL_SEGMENTATION = 'tx-ipxip6-segmentation';
 export const VLAN_STRIPPING = ['rx-vlan-hw-parse', 'rx-vlan-stag-hw-parse'];
 
+/** Whether tc may unwrap an aggregate that then leaves the node. It unwraps IPv4 under every hook. */
+export function unwrapsAggregates(netns: Netns, { interfaces }: Config): boolean {
+  return interfaces.some(
+    ({ name, hook, edge }) =>
+      !edge && (hook === 'tc' || netns.sysctl(`ipv4/conf/${name}/forwarding`) === '1'),
+  );
+}
+
 /** The offloads that cards must not use under this configuration. */
-export function harmfulOffloads({ interfaces }: Config, devices: readonly Device[]): Offload[] {
+export function harmfulOffloads(netns: Netns, config: Config, devices: readonly Device[]): Offload[] {
   // No BPF helper takes the tunnel's flags off an aggregate, which may then leave by any card, attached or not.
-  // With the offload off, the kernel cuts it up itself. Under every hook, it is tc that unwraps IPv4.
-  const unwrapsAggregates = interfaces.some(({ edge }) => !edge);
+  // With the offload off, the kernel cuts it up itself.
+  const sendsUnwrapped = unwrapsAggregates(netns, config);
   return devices.filter(isCard).flatMap((device) => {
-    const forwards = interfaces.some(({ name, hook }) => name === device.name && hook === 'xdp-forward');
+    const forwards = config.interfaces.some(
+      ({ name, hook }) => name === device.name && hook === 'xdp-forward',
+    );
     return [
-      ...(unwrapsAggregates
+      ...(sendsUnwrapped
         ? [{ device, name: TUNNEL_SEGMENTATION, why: 'the card could drop what tc unwraps' }]
         : []),
       ...(forwards
