@@ -7,7 +7,9 @@ BUILD_PACKAGES := build-essential python3 pkg-config llvm libbpf-dev libelf-dev 
 	$(if $(shell command -v $(firstword $(CLANG))),,$(filter clang%,$(CLANG)))
 LAB_PACKAGES := iproute2 ethtool nftables
 TEST_PACKAGES := $(COMPILERS) clang clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
-	libfixbuf-tools nfdump iptables man-db bird2 prometheus nats-server chromium fonts-dejavu-core lintian systemd zsh
+	libfixbuf-tools nfdump pmacct iptables man-db bird2 prometheus nats-server chromium fonts-dejavu-core lintian systemd zsh
+# Debian starts these as it installs pmacct, and the first captures on the machine's interfaces.
+PMACCT_SERVICES := pmacctd nfacctd sfacctd uacctd
 DEB_PACKAGES := debhelper
 QEMU_PACKAGES := qemu-system-x86 busybox-static cpio kmod xz-utils
 
@@ -41,7 +43,9 @@ define install
 		if [ -n "$$missing" ]; then \
 			[ "$$(id -u)" = 0 ] || { echo "Missing:" $$missing". Install them, or run make as root." >&2; exit 1; }; \
 			DEBIAN_FRONTEND=noninteractive flock /var/lib/apt \
-				sh -c 'apt-get update -qq && apt-get install -y -qq --no-install-recommends "$$@"' apt $$missing; \
+				sh -c 'apt-get update -qq && apt-get install -y -qq --no-install-recommends "$$@"' apt $$missing || exit; \
+			if echo $$missing | grep -qw pmacct; then for name in $(PMACCT_SERVICES); do \
+				update-rc.d $$name disable && invoke-rc.d --quiet $$name stop || exit; done; fi; \
 		fi; \
 	fi
 endef
@@ -211,7 +215,7 @@ out/debian: | qemu-packages
 bench-tools: build lab-packages out/rig.o out/fill.o out/load out/listener
 	$(BIN)/tsc -p bench
 
-# ARGS=--help lists the options. out/bench/agent.js and collector.js are run by themselves.
+# ARGS=--help lists the options. out/bench/agent.js, collector.js and summaries.js are run by themselves.
 bench: bench-tools
 	node out/bench/main.js $(ARGS)
 

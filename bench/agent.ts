@@ -6,7 +6,7 @@
 import { type ChildProcess, execFileSync, fork, spawn } from 'node:child_process';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -19,7 +19,7 @@ import { withPin } from '../src/node/state/bpffs';
 import { buildId } from '../src/node/state/objects';
 import { dexHeader, ipv6, udp } from '../test/support/packet';
 import { createRouter, ethernet, SIDES } from '../test/support/router';
-import { fileOf, machine } from './support/tools';
+import { cpuSeconds, fileOf, machine, peakMegabytes } from './support/tools';
 
 const CLI = fileOf('dist/cli/main.js');
 const WARM_UP_MS = 500;
@@ -56,18 +56,6 @@ async function runSink(transport: string, pem: string): Promise<void> {
   await once(server, 'listening');
   process.on('disconnect', () => process.exit());
   process.send?.((server.address() as AddressInfo).port);
-}
-
-function cpuSeconds({ pid }: ChildProcess): number {
-  const nanoseconds = readdirSync(`/proc/${pid}/task`).map((thread) =>
-    Number.parseInt(readFileSync(`/proc/${pid}/task/${thread}/schedstat`, 'latin1'), 10),
-  );
-  return nanoseconds.reduce((sum, time) => sum + time) / 1e9;
-}
-
-function peakMegabytes({ pid }: ChildProcess): number {
-  const [, kibibytes] = /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1')) ?? [];
-  return Math.round((Number(kibibytes) * 1024) / 1e6);
 }
 
 /**

@@ -4,31 +4,39 @@
 
 #include "../../bpf/lib/event.h"
 
-enum { FLOWS = 1000, NOT_RUN = 1 };
+enum { NOT_RUN = 1 };
 
 struct filling {
   frame_t *frame;
+  __u32 flows;
+  __u32 sent;
   struct packet packet;
 };
 
 static long emit(__u32 index, struct filling *filling) {
   struct packet *packet = &filling->packet;
   packet->time += 200;
-  packet->dex.sequence = index / FLOWS;
-  packet->dex.flow_id = packet->flow.src_port = index % FLOWS;
-  packet->flow.src.low = bpf_cpu_to_be64(index % FLOWS);
+  __u64 number = filling->sent + index, round = number / filling->flows;
+  // Each round has every flow once, in an order of its own, so that no reader's cache can foresee the next.
+  __u32 flow = number % filling->flows * (round * 79190 + 3) % filling->flows;
+  packet->dex.sequence = round;
+  packet->flow.src_port = packet->dex.flow_id = flow;
+  packet->flow.src.low = bpf_cpu_to_be64(flow);
   report_dex(filling->frame, packet);
   return LOOP_ON;
 }
 
-// Emits as many events as the context's `mark` says, unless the ring is more than half full.
+// Emits as many events as the context's `mark` says, unless the ring is so full that even an onlooker
+// makes room. `cb` has the number of flows, which is a power of ten, and of the events so far.
 SEC("tc")
 int fill(frame_t *frame) {
   void *ring = entry(&rings, bpf_get_smp_processor_id());
-  if (!ring || bpf_ringbuf_query(ring, BPF_RB_AVAIL_DATA) > bpf_ringbuf_query(ring, BPF_RB_RING_SIZE) / 2)
+  if (!ring || bpf_ringbuf_query(ring, BPF_RB_AVAIL_DATA) > bpf_ringbuf_query(ring, BPF_RB_RING_SIZE) / 3 * 2)
     return NOT_RUN;
   struct filling filling = {
       .frame = frame,
+      .flows = frame->cb[0],
+      .sent = frame->cb[1],
       .packet = {.flow = {.src.high = 0xfd, .dst = {0x900fd, 1ull << 57}, .dst_port = 7000, .protocol = UDP},
                  .dex.trace_type = TRACE_SHORT_FIELDS | (EXT_FLOW_ID | EXT_SEQUENCE) << 24,
                  .flags = HAS_PORTS,

@@ -1,5 +1,13 @@
-import { execFileSync } from 'node:child_process';
-import { closeSync, fsyncSync, openSync, renameSync, writeFileSync } from 'node:fs';
+import { type ChildProcess, execFileSync } from 'node:child_process';
+import {
+  closeSync,
+  fsyncSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  writeFileSync,
+} from 'node:fs';
 import { cpus, release } from 'node:os';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
@@ -20,6 +28,18 @@ export function machine(): string {
 
 export function pinTo(cpu: number | number[], pid = process.pid): void {
   execFileSync('taskset', ['--all-tasks', '--cpu-list', '--pid', String(cpu), String(pid)]);
+}
+
+export function cpuSeconds({ pid }: ChildProcess): number {
+  const nanoseconds = readdirSync(`/proc/${pid}/task`).map((thread) =>
+    Number.parseInt(readFileSync(`/proc/${pid}/task/${thread}/schedstat`, 'latin1'), 10),
+  );
+  return nanoseconds.reduce((sum, time) => sum + time) / 1e9;
+}
+
+export function peakMegabytes({ pid }: ChildProcess): number {
+  const [, kibibytes] = /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1')) ?? [];
+  return Math.round((Number(kibibytes) * 1024) / 1e6);
 }
 
 export function median(values: readonly number[]): number {

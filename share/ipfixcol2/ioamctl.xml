@@ -35,4 +35,13 @@
   <element><id>31</id><name>ioamSampling</name><dataType>unsigned8</dataType><dataSemantics>identifier</dataSemantics></element>
   <element><id>32</id><name>ioamNamespaceList</name><dataType>octetArray</dataType><dataSemantics>default</dataSemantics></element>
   <element><id>33</id><name>ioamNodeState</name><dataType>unsigned8</dataType><dataSemantics>flags</dataSemantics></element>
+  <element><id>64</id><name>ioamMissingDeltaCount</name><dataType>unsigned64</dataType><dataSemantics>deltaCounter</dataSemantics></element>
+  <element><id>65</id><name>ioamUncertainDeltaCount</name><dataType>unsigned64</dataType><dataSemantics>deltaCounter</dataSemantics></element>
+  <element><id>66</id><name>ioamReorderedDeltaCount</name><dataType>unsigned64</dataType><dataSemantics>deltaCounter</dataSemantics></element>
+  <element><id>67</id><name>ioamMinTransitDelay</name><dataType>unsigned32</dataType><dataSemantics>quantity</dataSemantics></element>
+  <element><id>68</id><name>ioamMeanTransitDelay</name><dataType>unsigned32</dataType><dataSemantics>quantity</dataSemantics></element>
+  <element><id>69</id><name>ioamMaxTransitDelay</name><dataType>unsigned32</dataType><dataSemantics>quantity</dataSemantics></element>
+  <element><id>70</id><name>ioamMeanQueueDepth</name><dataType>unsigned32</dataType><dataSemantics>quantity</dataSemantics></element>
+  <element><id>71</id><name>ioamMaxQueueDepth</name><dataType>unsigned32</dataType><dataSemantics>quantity</dataSemantics></element>
+  <element><id>72</id><name>ioamDropReasonCounts</name><dataType>string</dataType><dataSemantics>default</dataSemantics></element>
 </ipfix-elements>

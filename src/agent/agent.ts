@@ -1,6 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
+import type { DeliveryHooks } from '../ipfix/export/destination-set';
 import { Exporter } from '../ipfix/export/exporter';
+import type { Peer } from '../ipfix/export/socket-target';
 import type { DestinationStatus } from '../ipfix/export/target';
 import type { Identity } from '../ipfix/identity';
 import type { Change } from '../node/config/types';
@@ -18,6 +20,7 @@ import type { Agent, AgentOptions, AgentStatus } from './options';
 import { makePlan, type Plan } from './plan';
 import { Precedence } from './precedence';
 import { parseSettings, SETTING_KEYS } from './settings';
+import { Summaries } from './summaries';
 import { SuspensionWatch } from './suspension-watch';
 import { Tally } from './tally';
 
@@ -28,6 +31,8 @@ const LAST_READ_MILLISECONDS = 50;
 export class RunningAgent implements Agent {
   closed!: Promise<void>;
   private readonly exporter: Exporter;
+  private readonly summaries: Summaries;
+  private readonly peers = { events: [] as Peer[], summaries: [] as Peer[] };
   private readonly exemptions: Exemptions;
   private readonly suspensions: SuspensionWatch;
   private readonly precedence: Precedence;
@@ -52,9 +57,9 @@ export class RunningAgent implements Agent {
     this.precedence = new Precedence(node, say);
     this.exporter = new Exporter({
       settle: (exported, dropped) => this.reader.settle(exported, dropped),
-      onAddresses: (peers) => this.exemptions.set(peers),
-      onState: (status) => this.tell(status),
+      ...this.hooksFor('events'),
     });
+    this.summaries = new Summaries(this.hooksFor('summaries'), say);
   }
 
   static async start(options: AgentOptions = {}): Promise<Agent> {
@@ -84,8 +89,9 @@ export class RunningAgent implements Agent {
   status(): AgentStatus {
     return {
       observationDomain: this.observationDomain,
-      destinations: this.exporter.destinations,
+      destinations: [...this.exporter.destinations, ...this.summaries.destinations],
       metricsUrl: this.server?.url,
+      summaries: this.summaries.status,
       reloads: { ...this.reloads },
     };
   }
@@ -115,8 +121,18 @@ export class RunningAgent implements Agent {
     return done;
   }
 
-  private tell({ name, state, error }: DestinationStatus): void {
-    if (state === 'up') this.say('info', `exporting to ${name}`);
+  private hooksFor(records: keyof typeof this.peers): DeliveryHooks {
+    return {
+      onAddresses: (peers) => {
+        this.peers[records] = peers;
+        return this.exemptions.set([...this.peers.events, ...this.peers.summaries]);
+      },
+      onState: (status) => this.tell(status),
+    };
+  }
+
+  private tell({ name, summaries, state, error }: DestinationStatus): void {
+    if (state === 'up') this.say('info', `exporting ${summaries ? 'summaries ' : ''}to ${name}`);
     else this.say('warning', `${name} is down (${error}); its records wait, and the agent keeps trying`);
   }
 
@@ -131,7 +147,7 @@ export class RunningAgent implements Agent {
       await this.report(await this.node.survey(), { reconfigure: true });
       this.server = server;
       for (const warning of warnings) this.say('warning', warning);
-      if (this.exporter.destinations.length === 0)
+      if (!this.exporter.hasDestinations && !this.summaries.isOn)
         this.say(
           'warning',
           'there is no collector and no file, so events are counted and dropped; give --ipfix',
@@ -176,7 +192,10 @@ export class RunningAgent implements Agent {
       identity: this.identity,
     });
     const domain = observationDomainOf(this.plan.settings, { id, idWide, netns: this.node.netns.cookie });
-    if (reconfigure || domain !== this.observationDomain) this.exporter.configure(this.plan.settings, domain);
+    if (reconfigure || domain !== this.observationDomain) {
+      this.exporter.configure(this.plan.settings, domain);
+      this.summaries.configure(this.plan.settings, domain, this.reader);
+    }
     this.observationDomain = domain;
   }
 
@@ -204,7 +223,7 @@ export class RunningAgent implements Agent {
     await Promise.allSettled(loops);
     await this.turn;
     await this.suspensions.close();
-    await this.exporter.close();
+    await Promise.all([this.exporter.close(), this.summaries.close()]);
     await this.server?.close();
     await this.node.close();
     await Promise.all(loops);
@@ -212,7 +231,9 @@ export class RunningAgent implements Agent {
 
   private forward(batch: EventBatch): void {
     if (this.server) this.tally.add(batch);
-    this.exporter.push(batch);
+    this.summaries.add(batch);
+    if (this.summaries.isOn && !this.exporter.hasDestinations) this.reader.settle(batch.length, 0);
+    else this.exporter.push(batch);
   }
 
   private async forwardEvents(): Promise<void> {
@@ -222,7 +243,9 @@ export class RunningAgent implements Agent {
       while (this.exporter.isBehind && !signal.aborted) await sleep(1);
     }
     const deadline = performance.now() + LAST_READ_MILLISECONDS;
-    while (this.exporter.isMoving && !this.exporter.isBehind && performance.now() < deadline) {
+    const isWanted = (): boolean =>
+      this.exporter.hasDestinations ? this.exporter.isMoving : this.summaries.isOn;
+    while (isWanted() && !this.exporter.isBehind && performance.now() < deadline) {
       const batch = this.reader.read();
       if (!batch) return;
       this.forward(batch);

@@ -27,7 +27,11 @@ function samples(label: string, counts: object): Sample[] {
 function metricsOf({ stats, status, tally, suspensions }: Readings): [string, string, number | Sample[]][] {
   const { events } = stats;
   const each = (value: (destination: DestinationStatus) => number): Sample[] =>
-    status.destinations.map((destination) => [{ destination: destination.name }, value(destination)]);
+    status.destinations.map((destination) => [
+      { destination: destination.name, ...(destination.summaries && { records: 'summaries' }) },
+      value(destination),
+    ]);
+  const ofSummaries = (key: 'flows' | 'leftOut'): number | Sample[] => status.summaries?.[key] ?? [];
   const { user, system } = process.cpuUsage();
   return [
     ['ioamctl_events_emitted_total', 'Events that entered the ring.', events.emitted],
@@ -58,6 +62,12 @@ function metricsOf({ stats, status, tally, suspensions }: Readings): [string, st
       'Marked packets that the kernel dropped, by its reason.',
       [...tally.drops].map(([reason, count]) => [{ reason }, count]),
     ],
+    ['ioamctl_agent_summary_flows', 'Flows in the table of summaries.', ofSummaries('flows')],
+    [
+      'ioamctl_agent_summary_left_out_events_total',
+      'Events of flows that found that table full.',
+      ofSummaries('leftOut'),
+    ],
     ['ioamctl_agent_reloads_total', 'Reloads, by result.', samples('result', status.reloads)],
     ['ioamctl_agent_observation_domain', 'The observation domain of the exports.', status.observationDomain],
     [
@@ -83,7 +93,8 @@ export function registryOf(readings: Readings): Registry {
     const list: Sample[] = typeof values === 'number' ? [[{}, values]] : values;
     if (list.length === 0) continue;
     const Metric = name.endsWith('_total') ? Counter : Gauge;
-    const metric = new Metric({ name, help, labelNames: Object.keys(list[0][0]), registers: [registry] });
+    const labelNames = [...new Set(list.flatMap(([labels]) => Object.keys(labels)))];
+    const metric = new Metric({ name, help, labelNames, registers: [registry] });
     for (const [labels, value] of list) metric.inc(labels, value);
   }
   return registry;

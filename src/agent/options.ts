@@ -9,6 +9,10 @@ export interface AgentSettings {
   ipfix?: readonly string[];
   /** An IPFIX file to append to. */
   record?: string;
+  /** Flow collectors, given like `ipfix`. They get one record for each flow and interval. */
+  summaries?: readonly string[];
+  /** Seconds between those records, from 0.1 to 3600. Default 10. */
+  summaryInterval?: number | string;
   /** Needed for `tls://`. */
   tls?: Partial<TlsOptions>;
   /** `HOST:PORT` to serve `/metrics` and `/healthz` on. */
@@ -45,6 +49,8 @@ export interface AgentStatus {
   destinations: DestinationStatus[];
   /** Where the metrics are served, if they are. */
   metricsUrl?: string;
+  /** While it sends summaries: the flows in its table, and the events of flows that found the table full. */
+  summaries?: { flows: number; leftOut: number };
   reloads: { succeeded: number; failed: number };
 }
 

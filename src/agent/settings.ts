@@ -5,12 +5,15 @@ import { LIMITS } from '../node/limits';
 import { invalid, quote } from '../protocol/error';
 import { ONES_16, ONES_32 } from '../protocol/event';
 import { at, type Fields, fault, fieldsOf, listOf, optional, withoutUndefined } from '../protocol/fields';
+import { parseInterval } from '../protocol/interval';
 import { parseChoice, parseInteger } from '../protocol/values';
 
 export const FORMATS = ['ioamctl', 'uliege'] as const;
 
 export const DEFAULT_SETTINGS = {
   collectors: [] as Endpoint[],
+  summaries: [] as Endpoint[],
+  summaryInterval: 10,
   format: 'ioamctl' as (typeof FORMATS)[number],
   enterpriseNumber: DEFAULT_ENTERPRISE_NUMBER,
   // Every IPv6 path carries it.
@@ -29,7 +32,16 @@ const INTEGER_RANGES = {
   reconnectInterval: [1, 3600],
 } as const;
 
-export const SETTING_KEYS = ['ipfix', 'record', 'tls', 'metrics', 'format', ...Object.keys(INTEGER_RANGES)];
+export const SETTING_KEYS = [
+  'ipfix',
+  'record',
+  'summaries',
+  'summaryInterval',
+  'tls',
+  'metrics',
+  'format',
+  ...Object.keys(INTEGER_RANGES),
+];
 
 function parseCollectors(value: unknown): Endpoint[] {
   const collectors = listOf(
@@ -63,6 +75,10 @@ export function parseSettings(value: unknown, directory: string) {
   const settings = withoutUndefined({
     collectors: optional(fields, 'ipfix', parseCollectors),
     record: optionalPath(fields, 'record', directory),
+    summaries: optional(fields, 'summaries', parseCollectors),
+    summaryInterval: optional(fields, 'summaryInterval', (seconds) =>
+      parseInterval(seconds, 'summaryInterval'),
+    ),
     tls: withoutUndefined({ ca: tlsPath('ca'), cert: tlsPath('cert'), key: tlsPath('key') }),
     metrics: optional(fields, 'metrics', (address) => parseHostPort(address, 'metrics')),
     format: optional(fields, 'format', (format) => parseChoice(format, 'format', FORMATS)),

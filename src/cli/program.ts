@@ -20,6 +20,7 @@ const COMMANDS: Record<string, () => Command> = {
   flows: () => require('./commands/flows').flowsCommand,
   doctor: () => require('./commands/doctor').doctorCommand,
   monitor: () => require('./commands/monitor').monitorCommand,
+  top: () => require('./commands/top').topCommand,
   decode: () => require('./commands/decode').decodeCommand,
   agent: () => require('./commands/agent').agentCommand,
   collect: () => require('./commands/collect').collectCommand,

@@ -17,6 +17,8 @@ export const IANA = {
   exportedFlowRecordTotalCount: 42,
   interfaceName: 82,
   forwardingStatus: 89,
+  droppedOctetDeltaCount: 132,
+  droppedPacketDeltaCount: 133,
   observationDomainId: 149,
   flowStartMilliseconds: 152,
   flowEndMilliseconds: 153,
@@ -54,7 +56,14 @@ export const DATA_TYPES = {
   string: 13,
   ipv6Address: 19,
 } as const;
-export const SEMANTICS = { default: 0, quantity: 1, totalCounter: 2, identifier: 4, flags: 5 } as const;
+export const SEMANTICS = {
+  default: 0,
+  quantity: 1,
+  totalCounter: 2,
+  deltaCounter: 3,
+  identifier: 4,
+  flags: 5,
+} as const;
 
 export interface Element {
   id: number;
@@ -112,6 +121,32 @@ export const IOAM = {
   ioamSampling: element(31, 'unsigned8', 'identifier', '0 first, 1 random, 2 flows'),
   ioamNamespaceList: element(32, 'octetArray', 'default', "The node's namespaces, two bytes each"),
   ioamNodeState: element(33, 'unsigned8', 'flags', '1 does not report what it drops'),
+
+  // Only in summaries.
+  ioamMissingDeltaCount: element(
+    64,
+    'unsigned64',
+    'deltaCounter',
+    'Sequence numbers that never reached the node',
+  ),
+  ioamUncertainDeltaCount: element(
+    65,
+    'unsigned64',
+    'deltaCounter',
+    'Unseen numbers that are no sign of loss',
+  ),
+  ioamReorderedDeltaCount: element(
+    66,
+    'unsigned64',
+    'deltaCounter',
+    'Numbers that arrived after a higher one',
+  ),
+  ioamMinTransitDelay: element(67, 'unsigned32', 'quantity', 'Least transit delay, in nanoseconds'),
+  ioamMeanTransitDelay: element(68, 'unsigned32', 'quantity', 'Mean transit delay, in nanoseconds'),
+  ioamMaxTransitDelay: element(69, 'unsigned32', 'quantity', 'Greatest transit delay, in nanoseconds'),
+  ioamMeanQueueDepth: element(70, 'unsigned32', 'quantity', 'Mean of the packets in the egress queues'),
+  ioamMaxQueueDepth: element(71, 'unsigned32', 'quantity', 'Most packets in the egress queues'),
+  ioamDropReasonCounts: element(72, 'string', 'default', 'REASON=PACKETS, with commas between'),
 } as const;
 
 /** The University of Liege's number, under which the paper's exporter sends every field. */

@@ -10,6 +10,7 @@ import {
   withoutUndefined,
 } from '../protocol/fields';
 import { compileFilter } from '../protocol/filter';
+import type { Summary } from '../protocol/summary';
 import { parseBoolean } from '../protocol/values';
 import { type ChangeResult, changeNode, type Edit, previewChange, resetNode } from './change';
 import { warningsOfAttach } from './change-warnings';
@@ -45,6 +46,7 @@ import type { Collector } from './state/document';
 import { Store } from './state/store';
 import { readStats, type Stats } from './stats';
 import { type Status, type Survey, survey } from './status';
+import type { TopOptions } from './summary/top';
 import { parseResumeAddress, type ResumeResult, resumeMarking, withSuspensions } from './suspensions';
 
 export interface OpenOptions {
@@ -233,6 +235,12 @@ export class IoamNode {
   batches(options: BatchOptions = {}): AsyncIterableIterator<EventBatch> {
     checkReadOptions(options);
     return batchesOf(this.startReader(options), options);
+  }
+
+  /** A summary of the marked flows for each interval from this call on. It takes no event from any other reader. */
+  top(options: TopOptions = {}): AsyncIterableIterator<Summary> {
+    const { Top } = require('./summary/top') as typeof import('./summary/top');
+    return new Top(options, () => this.newReader(false));
   }
 
   /** Waits for calls under way, and ends all iteration over events. The node goes on as it is. Safe to call twice. */

@@ -7,7 +7,13 @@ import { tlsFiles, tlsOptions } from '../tls-options';
 
 function readyLine({ observationDomain, destinations, metricsUrl }: AgentStatus): string {
   const parts = [`observation domain ${observationDomain}`];
-  if (destinations.length > 0) parts.push(`IPFIX to ${destinations.map(({ name }) => name).join(', ')}`);
+  for (const [what, summaries] of [
+    ['IPFIX', undefined],
+    ['summaries', true],
+  ]) {
+    const names = destinations.filter((item) => item.summaries === summaries).map(({ name }) => name);
+    if (names.length > 0) parts.push(`${what} to ${names.join(', ')}`);
+  }
   if (metricsUrl) parts.push(`metrics at ${metricsUrl}`);
   return `agent ready: ${parts.join('; ')}`;
 }
@@ -38,8 +44,8 @@ async function runAgent(options: AgentOptions): Promise<void> {
   if (stop.aborted) close();
   stop.addEventListener('abort', close);
   await agent.closed;
-  for (const { name, sent, dropped } of agent.status().destinations) {
-    say(`${name}: ${sent} events sent, ${dropped} dropped`);
+  for (const { name, summaries, sent, dropped } of agent.status().destinations) {
+    say(`${name}: ${sent} ${summaries ? 'summaries' : 'events'} sent, ${dropped} dropped`);
   }
 }
 
@@ -48,6 +54,10 @@ export const agentCommand = defineCommand({
   describe: "Export the node's events as IPFIX, and serve metrics",
   examples: [
     ['agent --ipfix udp://[2001:db8::1]:4739', 'Export to one collector'],
+    [
+      'agent --summaries udp://[2001:db8::1]:2055',
+      'Send a flow collector one record for each flow and interval',
+    ],
     ['agent --record events.ipfix --metrics [::1]:9464', 'Record to a file, and serve Prometheus metrics'],
     ['agent --config /etc/ioamctl/config.yaml', 'Apply a file and export as it says; SIGHUP reloads it'],
   ],
@@ -56,6 +66,11 @@ export const agentCommand = defineCommand({
       config: valueOption('A file as for "apply"; flags override its agent section'),
       ipfix: { ...valueOption('A collector, as udp|tcp|tls://HOST:PORT; may be repeated'), array: true },
       record: valueOption('An IPFIX file to append to'),
+      summaries: {
+        ...valueOption('A flow collector for a record per flow and interval; may be repeated'),
+        array: true,
+      },
+      'summary-interval': valueOption('Seconds between those records (default 10)'),
       metrics: valueOption('HOST:PORT for /metrics and /healthz'),
       ...tlsOptions,
       format: valueOption("ioamctl (default), or uliege for the paper's exporter"),
@@ -72,6 +87,8 @@ export const agentCommand = defineCommand({
       config: args.config,
       ipfix: args.ipfix,
       record: args.record,
+      summaries: args.summaries,
+      summaryInterval: args.summaryInterval,
       metrics: args.metrics,
       tls: tlsFiles(args),
       format: args.format as AgentOptions['format'],

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { IoamNode } from '../../node/node';
 import type { Stats } from '../../node/stats';
-import { invalid, quote } from '../../protocol/error';
+import { invalid } from '../../protocol/error';
+import { parseInterval } from '../../protocol/interval';
 import { toJson } from '../../protocol/values';
 import { defineCommand, jsonOption, stopSignal, valueOption, withNode } from '../command';
 import { print, printState, say, table } from '../output';
@@ -30,12 +31,6 @@ function render(stats: Stats, rates?: Groups): string {
     ]),
   );
   return table(['COUNTER', 'TOTAL', ...(rates ? ['PER SECOND'] : [])], rows);
-}
-
-function parseInterval(text: string): number {
-  const seconds = Number(text);
-  if (seconds >= 0.1 && seconds <= 3600) return seconds;
-  throw invalid(`--interval must be from 0.1 to 3600 seconds, not ${quote(text)}`);
 }
 
 async function watch(node: IoamNode, seconds: number, json: boolean | undefined): Promise<void> {
@@ -69,7 +64,7 @@ export const statsCommand = defineCommand({
     }),
   run: async (args) => {
     if (args.interval !== undefined && !args.watch) throw invalid('--interval is for --watch; add that');
-    const seconds = parseInterval(args.interval ?? '1');
+    const seconds = parseInterval(args.interval ?? '1', '--interval');
     await withNode(args, async (node) =>
       args.watch
         ? watch(node, seconds, args.json)

@@ -75,6 +75,11 @@ export class RecordBlock {
     this.commit(template, end, startsMessage);
   }
 
+  /** Sends a template that has no record yet. */
+  announce(template: Template): void {
+    this.runs.push({ template, start: this.length, recordLength: 0, count: 0, startsMessage: false });
+  }
+
   /** A copy that takes no more memory than its records. */
   trimmed(): RecordBlock {
     const bytes = Buffer.allocUnsafeSlow(this.length);

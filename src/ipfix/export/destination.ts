@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { RecordBlock } from './block';
-import type { Format, NodeCounts } from './format';
+import type { NodeCounts, SessionFormat } from './format';
 import { Pacer } from './pacer';
 import type { Parcel } from './parcel';
 import { ParcelQueue } from './queue';
@@ -18,7 +18,7 @@ const STALL_MILLISECONDS = 500;
 const NAMES_MILLISECONDS = 60_000;
 
 export interface DestinationSettings {
-  format: Format;
+  format: SessionFormat;
   observationDomain: number;
   queueBytes: number;
   templateRefreshMilliseconds: number;
@@ -206,9 +206,9 @@ export class Destination {
     const sendOptions = (describe: boolean): Promise<void> => {
       options.clear();
       if (describe) {
-        describedAt = performance.now();
         session.forgetTemplates();
-        format.describe?.(options);
+        format.describe?.(options, describedAt > 0);
+        describedAt = performance.now();
       }
       this.reportIsDue = false;
       const { sent, dropped: notSent } = this.totals;

@@ -19,13 +19,17 @@ export interface Statistics extends NodeCounts {
   notSent: number;
 }
 
-/** One way to spell events as IPFIX records. */
-export interface Format {
+/** What a session sends besides the records in its queue. */
+export interface SessionFormat {
   /** Whether every message carries its template. */
   readonly repeatsTemplates: boolean;
+  /** Adds the records that describe the format's elements: as a session starts, and when templates are repeated. */
+  describe?(block: RecordBlock, isRepeat?: boolean): void;
+  report?(statistics: Statistics, block: RecordBlock): void;
+}
+
+/** One way to spell events as IPFIX records. */
+export interface Format extends SessionFormat {
   /** Adds the records of one event to a block that is not full. False if the format cannot express it. */
   encode(batch: EventBatch, index: number, block: RecordBlock): boolean;
-  /** Adds the records that describe the format's elements. */
-  describe?(block: RecordBlock): void;
-  report?(statistics: Statistics, block: RecordBlock): void;
 }

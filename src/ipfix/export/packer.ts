@@ -1,5 +1,6 @@
 import type { EventBatch } from '../../protocol/batch';
-import { BLOCK_BYTES, RecordBlock } from './block';
+import type { RecordBlock } from './block';
+import { BlockPool } from './block-pool';
 import type { Destination } from './destination';
 import type { Format } from './format';
 import { Parcel, type ParcelOwner } from './parcel';
@@ -9,9 +10,7 @@ const LINGER_MILLISECONDS = 100;
 
 /** Encodes events into blocks, and hands each to every destination when it is full or has waited enough. */
 export class Packer implements ParcelOwner {
-  private block = new RecordBlock();
-  /** Reused, because the garbage collector would let hundreds of megabytes of them pile up. */
-  private readonly spare: RecordBlock[] = [];
+  private readonly blocks = new BlockPool();
   private timer?: NodeJS.Timeout;
   private newestTime = 0;
   private sealedTime = 0;
@@ -27,14 +26,14 @@ export class Packer implements ParcelOwner {
   }
 
   push(batch: EventBatch): void {
-    const { format } = this;
+    const { format, blocks } = this;
     let encoded = 0;
     if (format && this.destinations.length > 0 && batch.length > 0) {
       for (let index = 0; index < batch.length; index++) {
-        if (!format.encode(batch, index, this.block)) continue;
+        if (!format.encode(batch, index, blocks.open)) continue;
         encoded++;
-        this.block.events++;
-        if (!this.block.isFull) continue;
+        blocks.open.events++;
+        if (!blocks.open.isFull) continue;
         this.noteTime(batch, index);
         this.seal();
       }
@@ -47,13 +46,11 @@ export class Packer implements ParcelOwner {
   flush(): void {
     clearTimeout(this.timer);
     this.timer = undefined;
-    if (this.block.events > 0) this.seal();
+    if (this.blocks.open.events > 0) this.seal();
   }
 
   recycle(block: RecordBlock): void {
-    if (block.bytes.length < BLOCK_BYTES) return;
-    block.clear();
-    this.spare.push(block);
+    this.blocks.recycle(block);
   }
 
   private noteTime(batch: EventBatch, index: number): void {
@@ -61,12 +58,7 @@ export class Packer implements ParcelOwner {
   }
 
   private seal(): void {
-    let sealed = this.block;
-    if (sealed.isFull) this.block = this.spare.pop() ?? new RecordBlock();
-    else {
-      sealed = sealed.trimmed();
-      this.block.clear();
-    }
+    const sealed = this.blocks.seal();
     const parcel = new Parcel(sealed, this.newestTime - this.sealedTime, this.destinations.length, this);
     this.sealedTime = this.newestTime;
     for (const destination of this.destinations) destination.offer(parcel);

@@ -45,6 +45,7 @@ export class Session {
 
   private addRun(bytes: Buffer, { template, start, recordLength, count, startsMessage }: Run): void {
     if (startsMessage) this.endMessage();
+    if (count === 0) this.announce(template, 0);
     for (let done = 0; done < count; ) {
       if (this.setTemplate !== template || this.room < recordLength) this.startSet(template, recordLength);
       const taken = Math.max(1, Math.min(count - done, Math.floor(this.room / recordLength)));
@@ -56,14 +57,17 @@ export class Session {
     }
   }
 
+  private announce(template: Template, roomAfter: number): void {
+    this.makeRoom(template.set.length + roomAfter);
+    this.end += template.set.copy(this.out, this.end);
+    this.announced.add(template.id);
+    this.setTemplate = undefined;
+  }
+
   private startSet(template: Template, recordLength: number): void {
     const { repeatsTemplates } = this.settings;
     const needed = SET_HEADER_LENGTH + recordLength;
-    if (repeatsTemplates || !this.announced.has(template.id)) {
-      this.makeRoom(template.set.length + needed);
-      this.end += template.set.copy(this.out, this.end);
-      this.announced.add(template.id);
-    }
+    if (repeatsTemplates || !this.announced.has(template.id)) this.announce(template, needed);
     if (!repeatsTemplates) this.makeRoom(needed);
     this.setTemplate = template;
     this.setStart = this.end;

@@ -25,6 +25,8 @@ export interface Target {
 /** A collector or a file. The counts are of events, since the agent took it on. */
 export interface DestinationStatus {
   name: string;
+  /** Set if it is sent summaries. The counts are then of those. */
+  summaries?: true;
   state: 'connecting' | 'up' | 'down';
   /** Why it is down. */
   error?: string;

@@ -38,6 +38,18 @@ export function emittedByCpu(maps: Descriptors): number[] {
   return readCounters(maps).map(([emitted]) => emitted);
 }
 
+/** The first three counters, summed over the CPUs. It is cheap enough to call for every batch. */
+export function countEvents(maps: Descriptors): { emitted: number; lost: number; rateLimited: number } {
+  const bytes = addon().mapLookup(maps.cpu_states, word(0)) as Buffer;
+  const total = (index: number): number => {
+    let sum = 0;
+    for (let at = 8 * index; at < bytes.length; at += LAYOUT.cpu_state.size)
+      sum += Number(bytes.readBigUInt64LE(at));
+    return sum;
+  };
+  return { emitted: total(0), lost: total(1), rateLimited: total(2) };
+}
+
 /** The ledger while nobody consumes: whatever has left the rings and was not exported is lost for good. */
 export function closeLedger(maps: Descriptors, rings: RingReader): Ledger {
   const emitted = emittedByCpu(maps);

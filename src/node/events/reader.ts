@@ -1,18 +1,11 @@
 import { EventBatch, type RecordContext } from '../../protocol/batch';
 import { IoamError } from '../../protocol/error';
 import { DEFAULT_TAI_OFFSET } from '../../protocol/timestamp';
-import {
-  addon,
-  asIoamError,
-  closeAll,
-  type Descriptor,
-  type Descriptors,
-  type RingReader,
-  unless,
-} from '../kernel/addon';
+import { addon, asIoamError, closeAll, type Descriptor, type RingReader, unless } from '../kernel/addon';
 import { lock } from '../state/bpffs';
 import { readDocument } from '../state/document';
 import { ringsOf, type Store } from '../state/store';
+import type { Audit, AuditedSource } from './audit';
 import { dropReason } from './drop-reasons';
 import { closeLedger, emittedByCpu, type Ledger, writeLedger } from './ledger';
 
@@ -27,13 +20,16 @@ const CHECK_INTERVAL_MS = 100;
 /** Other readers hold the consumer's lock too, for microseconds. */
 const LOCK_WAIT_MS = 500;
 
-interface Source {
+interface Source extends AuditedSource {
   identity: number | undefined;
-  maps: Descriptors;
   rings: RingReader;
   consumerLock: Descriptor;
   /** Set once this reader holds the lock. */
   ledger?: Ledger;
+}
+
+function mayBeFull({ length, offsets }: EventBatch): boolean {
+  return length === BATCH_EVENTS || offsets[length - 1] > BATCH_BYTES / 2;
 }
 
 /**
@@ -41,6 +37,8 @@ interface Source {
  * Any number of other readers look on from the moment they start, and take nothing from it.
  */
 export class EventReader {
+  /** Told of every read. */
+  audit: Audit | undefined;
   private readonly bytes = Buffer.allocUnsafeSlow(BATCH_BYTES);
   private readonly offsets = new Uint32Array(BATCH_EVENTS);
   private readonly context: RecordContext = { taiOffset: DEFAULT_TAI_OFFSET, dropReason };
@@ -59,8 +57,14 @@ export class EventReader {
   ) {
     this.check();
     if (consumes || !this.source) return;
-    this.source.rings.skipToEnd(emittedByCpu(this.source.maps).map((count) => count >>> 0));
+    const emitted = emittedByCpu(this.source.maps);
+    this.source.rings.skipToEnd(emitted.map((count) => count >>> 0));
+    this.source.passed = emitted.reduce((sum, count) => sum + count);
     this.makeRoom(this.source);
+  }
+
+  get isClosed(): boolean {
+    return this.closed;
   }
 
   /** For a consumer: resolves once it is the only one. */
@@ -75,7 +79,9 @@ export class EventReader {
   /** One bounded batch, or `undefined` if there is no event. It overwrites the batch before. */
   read(): EventBatch | undefined {
     if (this.closed) return undefined;
+    this.audit?.beforeRead(this.source);
     const batch = this.source && this.readFrom(this.source);
+    this.audit?.afterRead(batch?.missed ?? 0, !batch || !mayBeFull(batch));
     if (performance.now() - this.checkedAt > CHECK_INTERVAL_MS) this.check();
     return batch;
   }
@@ -124,12 +130,9 @@ export class EventReader {
     if (this.consumes) source.rings.release();
     else this.makeRoom(source);
     this.unsettled += count;
-    return new EventBatch(
-      this.bytes,
-      this.offsets.subarray(0, count),
-      this.context,
-      source.rings.takeMissed(),
-    );
+    const missed = source.rings.takeMissed();
+    if (source.passed !== undefined) source.passed += count + missed;
+    return new EventBatch(this.bytes, this.offsets.subarray(0, count), this.context, missed);
   }
 
   /** With no consumer the rings would fill and stay full, so onlookers give up the oldest events for the newest. */
@@ -161,8 +164,9 @@ export class EventReader {
       // Refuses the records of a newer release.
       readDocument(maps);
       const consumerLock = unless(['ENOENT'], () => addon().open(`${this.store.directory}/consumer`));
-      if (consumerLock)
-        this.source = { identity, maps, consumerLock, rings: new (addon().RingReader)(ringsOf(maps)) };
+      if (!consumerLock) return;
+      const rings = new (addon().RingReader)(ringsOf(maps));
+      this.source = { identity, maps, consumerLock, rings, passed: this.consumes ? undefined : 0 };
     } finally {
       if (!this.source) closeAll(maps);
     }
