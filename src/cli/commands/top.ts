@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { parseInterval } from '../../protocol/interval';
 import type { Summary } from '../../protocol/summary';
 import { defineCommand, stopSignal, valueOption, withNode } from '../command';
@@ -45,6 +46,8 @@ export const topCommand = defineCommand({
         for (const piece of piecesOf(summary, args.json)) {
           if (!process.stdout.write(piece))
             await once(process.stdout, 'drain', { signal }).catch(() => undefined);
+          // The rings are read in between.
+          await nextTurn();
         }
         if (--left === 0) break;
       }

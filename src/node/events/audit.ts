@@ -46,7 +46,9 @@ export class Audit {
   blindAt = Date.now();
   private source: AuditedSource | undefined;
   private latest: Sample | undefined;
-  private isOpen = false;
+  private isSampled = false;
+  /** The last sample was followed by a full batch, and so proved nothing. */
+  private isOwed = false;
   private hasNews = false;
   private dueAt = 0;
   /** Missed events that the rings have not yet told of, as they do only with their next event. */
@@ -59,8 +61,9 @@ export class Audit {
     if (this.hasNews) this.onProgress();
     this.hasNews = false;
     if (source !== this.source) this.follow(source);
-    if (!this.isOpen && performance.now() < this.dueAt) return;
-    this.isOpen = true;
+    this.isSampled = performance.now() >= this.dueAt;
+    if (!this.isSampled) return;
+    this.dueAt = performance.now() + INTERVAL_MS;
     if (source) this.compare(sampleOf(source, this.latest));
   }
 
@@ -68,7 +71,9 @@ export class Audit {
     const news = Math.max(0, missed - this.presumed);
     this.presumed -= missed - news;
     this.miss(news);
-    if (!this.isOpen || !isEmptied) return;
+    if (this.isSampled) this.isOwed = !isEmptied;
+    if (this.isOwed && isEmptied) this.dueAt = 0;
+    if (!this.isSampled || !isEmptied) return;
     const { latest, source } = this;
     const unread =
       latest && source?.passed !== undefined ? latest.emitted - source.passed - this.presumed : 0;
@@ -77,8 +82,6 @@ export class Audit {
       this.miss(unread);
     }
     this.readUntil = latest?.time ?? Date.now();
-    this.dueAt = performance.now() + INTERVAL_MS;
-    this.isOpen = false;
     this.hasNews = true;
   }
 

@@ -1,25 +1,28 @@
 /** Counts a flow's drops, and tells whether a dropped packet was counted as it arrived. */
 import type { EventBatch } from '../../protocol/batch';
+import type { FlowSlots } from './flow-slots';
 import * as layouts from './layouts';
-import type { Slots } from './slots';
 
 // V8 folds the fields of a local constant, but not those of an import.
-const { FIGURE, FLOW, NONE, REASON_SLOTS } = layouts;
+const { DETAIL, FLOW, NONE, REASON_SLOTS } = layouts;
 
 export function countDrop(
-  { ints, floats }: Slots,
+  flows: FlowSlots,
   flow: number,
   reason: number,
   packets: number,
   bytes: number,
 ): void {
-  floats[(flow >> 1) + FIGURE.dropped] += packets;
-  floats[(flow >> 1) + FIGURE.droppedBytes] += bytes;
-  const counts = flow + 2 * FIGURE.reasonCounts;
+  const { details, detailWords } = flows;
+  const at = flows.detailOf(flow);
+  details[at + DETAIL.dropped] += packets;
+  details[at + DETAIL.droppedBytes] += bytes;
+  const counts = 2 * (at + DETAIL.reasonCounts);
+  const codes = 2 * (at + DETAIL.reasonCodes);
   for (let slot = 0; slot < REASON_SLOTS; slot++) {
-    if (ints[counts + slot] !== 0 && ints[flow + FLOW.reasons + slot] !== reason) continue;
-    ints[flow + FLOW.reasons + slot] = reason;
-    ints[counts + slot] += packets;
+    if (detailWords[counts + slot] !== 0 && detailWords[codes + slot] !== reason) continue;
+    detailWords[codes + slot] = reason;
+    detailWords[counts + slot] += packets;
     return;
   }
 }
@@ -35,7 +38,7 @@ function mayFollowDex(batch: EventBatch, index: number, reason: number): boolean
 
 /** Whether a `drop` is the only event of its packet, which must then be counted. `isNew` is said of its number. */
 export function isLoneDrop(
-  { ints }: Slots,
+  { ints }: FlowSlots,
   flow: number,
   batch: EventBatch,
   index: number,
@@ -63,7 +66,7 @@ export function isLoneDrop(
 }
 
 /** Whether a `dex` event is of a packet whose `drop` was read first, from another CPU's ring. */
-export function followsItsDrop({ ints }: Slots, flow: number, number: number, packets: number): boolean {
+export function followsItsDrop({ ints }: FlowSlots, flow: number, number: number, packets: number): boolean {
   if (ints[flow + FLOW.lonePackets] < packets || ints[flow + FLOW.loneNumber] !== number) return false;
   ints[flow + FLOW.lonePackets] -= packets;
   return true;

@@ -1,9 +1,10 @@
 /** Skipped numbers wait here until they turn up, or have had the time to. */
+import type { FlowSlots } from './flow-slots';
 import * as layouts from './layouts';
 import type { Slots } from './slots';
 
 // V8 folds the fields of a local constant, but not those of an import.
-const { FIGURE, FLOW, GAP, GAP_TIME, KEY_FLAGS, NONE, RUN, RUN_TIME, STATE } = layouts;
+const { DETAIL, FLOW, GAP, GAP_TIME, KEY_FLAGS, NONE, RUN, RUN_TIME, STATE } = layouts;
 
 /** Twice the 200 ms by which a followed packet's event can be late. */
 export const GAP_WAIT_MS = 400;
@@ -30,7 +31,7 @@ export class Gaps {
   /** `limit` is a power of two. */
   constructor(
     private readonly limit: number,
-    private readonly flows: Slots,
+    private readonly flows: FlowSlots,
     private readonly runs: Slots,
   ) {
     this.ints = new Int32Array(limit * GAP.words);
@@ -135,7 +136,7 @@ export class Gaps {
     const flow = ints[gap + GAP.flow];
     // Making room could close the very gap that is being split.
     if (this.length === this.limit) {
-      this.report(flow, FIGURE.uncertain, count);
+      this.report(flow, DETAIL.uncertain, count);
       return;
     }
     const upperTicket = this.append(flow);
@@ -167,12 +168,12 @@ export class Gaps {
       runs.ints[run + RUN.isShared] === 0 &&
       (flows.ints[flow + FLOW.label] & KEY_FLAGS.markedHere) === 0 &&
       this.floats[(gap >> 1) + GAP_TIME.since] >= runs.floats[(run >> 1) + RUN_TIME.doubtUntil];
-    this.report(flow, isCertain ? FIGURE.missing : FIGURE.uncertain, ints[gap + GAP.count]);
+    this.report(flow, isCertain ? DETAIL.missing : DETAIL.uncertain, ints[gap + GAP.count]);
   }
 
   private report(flow: number, figure: number, count: number): void {
-    const { ints, floats } = this.flows;
-    floats[(flow >> 1) + figure] += count;
+    const { ints, details } = this.flows;
+    details[this.flows.detailOf(flow) + figure] += count;
     if (ints[flow + FLOW.state] & STATE.chosen) ints[flow + FLOW.state] |= STATE.due;
   }
 }

@@ -27,9 +27,7 @@ export const FLOW = {
   /** The number of the last drop that counted as a packet, and how many packets of that number did. */
   loneNumber: 28,
   lonePackets: 29,
-  /** REASON_SLOTS codes. */
-  reasons: 60,
-  words: 64,
+  words: 32,
 } as const;
 
 /** The 64-bit figures of a flow, which lie over the words that FLOW leaves free. */
@@ -38,22 +36,26 @@ export const FIGURE = {
   bytes: 9,
   first: 10,
   last: 11,
-  // From here to `end` they are all zero in most flows.
-  missing: 16,
-  uncertain: 17,
-  reordered: 18,
-  dropped: 19,
-  droppedBytes: 20,
-  delays: 21,
-  delaySum: 22,
-  delayMin: 23,
-  delayMax: 24,
-  depths: 25,
-  depthSum: 26,
-  depthMax: 27,
-  /** REASON_SLOTS counts of 32 bits. */
-  reasonCounts: 28,
-  end: 30,
+} as const;
+
+/** The figures that most events leave alone. They lie apart, so that the others take less of the cache. */
+export const DETAIL = {
+  missing: 0,
+  uncertain: 1,
+  reordered: 2,
+  dropped: 3,
+  droppedBytes: 4,
+  delays: 5,
+  delaySum: 6,
+  delayMin: 7,
+  delayMax: 8,
+  depths: 9,
+  depthSum: 10,
+  depthMax: 11,
+  /** Like the next, REASON_SLOTS values of 32 bits. */
+  reasonCounts: 12,
+  reasonCodes: 14,
+  end: 16,
 } as const;
 
 export const REASON_SLOTS = 4;
@@ -75,6 +77,8 @@ export const STATE = {
   due: 8,
   /** It has had an event of a kind and role that the filter asks for. */
   chosen: 16,
+  /** Some of its DETAIL is not zero. */
+  detailed: 32,
 } as const;
 
 /** A run of sequence numbers: those of one flow ID, or of one flow that has none. */

@@ -4,14 +4,14 @@ import type { EventBatch } from '../../protocol/batch';
 import { ROLES } from '../../protocol/event';
 import * as record from '../../protocol/record';
 import * as traceType from '../../protocol/trace-type';
+import * as hash from './hash';
 import * as layouts from './layouts';
-import * as slots from './slots';
 
 // V8 folds the fields of a local constant, but not those of an import.
 const { FLOW, KEY_FLAGS } = layouts;
 const { RECORD, RECORD_FLAGS } = record;
 const { FLOW_ID_FLAG } = traceType;
-const { hashOf } = slots;
+const { hashOf } = hash;
 const { isIpv4At } = addresses;
 
 const ENCAP = ROLES.indexOf('encap');
@@ -22,22 +22,37 @@ const UDP_HEADER = 8;
 /** A record does not say. This is with timestamps, as Linux sends it. */
 const TCP_HEADER = 32;
 
+/** Returns its hash. */
+function copyAddress(view: DataView, from: number, keys: Int32Array, to: number): number {
+  const a = view.getInt32(from, true);
+  const b = view.getInt32(from + 4, true);
+  const c = view.getInt32(from + 8, true);
+  const d = view.getInt32(from + 12, true);
+  keys[to] = a;
+  keys[to + 1] = b;
+  keys[to + 2] = c;
+  keys[to + 3] = d;
+  return hashOf(a, b, c, d);
+}
+
 /** Writes the key of the record's flow, and its hash, as FLOW has them. */
 export function writeKey(view: DataView, from: number, keys: Int32Array, to: number): void {
-  // The two addresses follow each other in both.
-  for (let word = 0; word < FLOW.ports; word++)
-    keys[to + word] = view.getInt32(from + RECORD.src + 4 * word, true);
+  const src = copyAddress(view, from + RECORD.src, keys, to + FLOW.src);
+  const dst = copyAddress(view, from + RECORD.dst, keys, to + FLOW.dst);
   const hasPorts = view.getUint8(from + RECORD.flags) & RECORD_FLAGS.hasPorts;
   const hasFlowId = view.getUint8(from + RECORD.extFlags) & FLOW_ID_FLAG;
-  keys[to + FLOW.ports] = hasPorts ? view.getInt32(from + RECORD.srcPort, true) : 0;
-  keys[to + FLOW.flowId] = hasFlowId ? view.getInt32(from + RECORD.flowId, true) : 0;
-  keys[to + FLOW.label] =
+  const ports = hasPorts ? view.getInt32(from + RECORD.srcPort, true) : 0;
+  const flowId = hasFlowId ? view.getInt32(from + RECORD.flowId, true) : 0;
+  const label =
     view.getUint16(from + RECORD.namespace, true) |
     (view.getUint8(from + RECORD.protocol) << 16) |
     (hasPorts ? KEY_FLAGS.hasPorts : 0) |
     (hasFlowId ? KEY_FLAGS.hasFlowId : 0) |
     (view.getUint8(from + RECORD.role) === ENCAP ? KEY_FLAGS.markedHere : 0);
-  keys[to + FLOW.hash] = hashOf(keys, to, FLOW.hash);
+  keys[to + FLOW.ports] = ports;
+  keys[to + FLOW.flowId] = flowId;
+  keys[to + FLOW.label] = label;
+  keys[to + FLOW.hash] = hashOf(ports, flowId, label, src ^ Math.imul(dst, 3));
 }
 
 /** An aggregate has its headers once, and each of its segments has them on the wire. */

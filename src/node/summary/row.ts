@@ -1,11 +1,11 @@
-import { cachedAddress } from '../../protocol/address-cache';
 import { ROLES, type Role } from '../../protocol/event';
+import { withoutUndefined } from '../../protocol/fields';
 import type { FlowSummary, SummaryRow } from '../../protocol/summary';
+import type { FlowSlots } from './flow-slots';
 import * as layouts from './layouts';
-import type { Slots } from './slots';
 
 // V8 folds the fields of a local constant, but not those of an import.
-const { FIGURE, FLOW, KEY_FLAGS, REASON_SLOTS } = layouts;
+const { DETAIL, FIGURE, FLOW, KEY_FLAGS, REASON_SLOTS } = layouts;
 
 /** Reads one flow of the table after another. */
 export class FlowRow implements SummaryRow {
@@ -31,39 +31,46 @@ export class FlowRow implements SummaryRow {
   dropReasons: FlowSummary['dropReasons'];
   transitDelayNs: FlowSummary['transitDelayNs'];
   queueDepth: FlowSummary['queueDepth'];
+  private flow = 0;
 
   constructor(
-    private readonly flows: Slots,
+    private readonly flows: FlowSlots,
     private readonly dropReason: (code: number) => string,
   ) {
-    this.view = new DataView(flows.ints.buffer);
+    this.view = flows.view;
   }
 
   moveTo(flow: number): this {
+    this.flow = flow;
     this.readKey(flow);
     this.readFigures(flow >> 1);
     this.dropReasons = this.dropped > 0 ? this.reasonsOf(flow) : undefined;
     return this;
   }
 
-  /** A plain object, which stays valid. Absent keys are absent, and the others keep their order. */
+  /** A plain object, which stays valid. */
   toSummary(): FlowSummary {
-    const flow = { namespace: this.namespace } as FlowSummary;
-    if (this.flowId !== undefined) flow.flowId = this.flowId;
-    flow.src = cachedAddress(this.view, this.addressesAt);
-    flow.dst = cachedAddress(this.view, this.addressesAt + 16);
-    flow.protocol = this.protocol;
-    if (this.srcPort !== undefined) {
-      flow.srcPort = this.srcPort;
-      flow.dstPort = this.dstPort;
-    }
-    flow.packets = this.packets;
-    flow.bytes = this.bytes;
-    flow.missing = this.missing;
-    flow.reordered = this.reordered;
-    flow.dropped = this.dropped;
-    flow.uncertain = this.uncertain;
-    flow.role = this.role;
+    const { namespace, flowId, protocol, srcPort, dstPort, role } = this;
+    const { packets, bytes, missing, reordered, dropped, uncertain } = this;
+    const src = this.flows.addressText(this.flow, 'src');
+    const dst = this.flows.addressText(this.flow, 'dst');
+    const whole = {
+      namespace,
+      flowId,
+      src,
+      dst,
+      protocol,
+      srcPort,
+      dstPort,
+      packets,
+      bytes,
+      missing,
+      reordered,
+      dropped,
+      uncertain,
+      role,
+    };
+    const flow: FlowSummary = flowId === undefined || srcPort === undefined ? withoutUndefined(whole) : whole;
     if (this.dropReasons) flow.dropReasons = this.dropReasons;
     if (this.transitDelayNs) flow.transitDelayNs = this.transitDelayNs;
     if (this.queueDepth) flow.queueDepth = this.queueDepth;
@@ -86,38 +93,39 @@ export class FlowRow implements SummaryRow {
   }
 
   private readFigures(at: number): void {
-    const { floats } = this.flows;
+    const { floats, details } = this.flows;
     this.first = Math.floor(floats[at + FIGURE.first]);
     this.last = Math.floor(floats[at + FIGURE.last]);
     // Rounding makes them small integers again, which V8 keeps in an object without boxing them.
     this.packets = Math.round(floats[at + FIGURE.packets]);
     this.bytes = Math.round(floats[at + FIGURE.bytes]);
-    this.missing = Math.round(floats[at + FIGURE.missing]);
-    this.reordered = Math.round(floats[at + FIGURE.reordered]);
-    this.uncertain = Math.round(floats[at + FIGURE.uncertain]);
-    this.dropped = Math.round(floats[at + FIGURE.dropped]);
-    this.droppedBytes = floats[at + FIGURE.droppedBytes];
-    const delays = floats[at + FIGURE.delays];
-    const depths = floats[at + FIGURE.depths];
+    this.missing = Math.round(details[at + DETAIL.missing]);
+    this.reordered = Math.round(details[at + DETAIL.reordered]);
+    this.uncertain = Math.round(details[at + DETAIL.uncertain]);
+    this.dropped = Math.round(details[at + DETAIL.dropped]);
+    this.droppedBytes = details[at + DETAIL.droppedBytes];
+    const delays = details[at + DETAIL.delays];
+    const depths = details[at + DETAIL.depths];
     this.transitDelayNs = delays
       ? {
-          min: floats[at + FIGURE.delayMin],
-          mean: Math.round(floats[at + FIGURE.delaySum] / delays),
-          max: floats[at + FIGURE.delayMax],
+          min: details[at + DETAIL.delayMin],
+          mean: Math.round(details[at + DETAIL.delaySum] / delays),
+          max: details[at + DETAIL.delayMax],
         }
       : undefined;
     this.queueDepth = depths
-      ? { mean: Math.round(floats[at + FIGURE.depthSum] / depths), max: floats[at + FIGURE.depthMax] }
+      ? { mean: Math.round(details[at + DETAIL.depthSum] / depths), max: details[at + DETAIL.depthMax] }
       : undefined;
   }
 
   private reasonsOf(flow: number): Record<string, number> {
-    const { ints } = this.flows;
+    const { detailWords } = this.flows;
     const reasons: [string, number][] = [];
     let others = this.dropped;
     for (let slot = 0; slot < REASON_SLOTS; slot++) {
-      const count = ints[flow + 2 * FIGURE.reasonCounts + slot] >>> 0;
-      if (count > 0) reasons.push([this.dropReason(ints[flow + FLOW.reasons + slot] >>> 0), count]);
+      const count = detailWords[flow + 2 * DETAIL.reasonCounts + slot];
+      if (count > 0)
+        reasons.push([this.dropReason(detailWords[flow + 2 * DETAIL.reasonCodes + slot]), count]);
       others -= count;
     }
     if (others > 0) reasons.push(['OTHER', others]);

@@ -1,10 +1,13 @@
 /** Follows each run of sequence numbers, and tells which numbers are new, which late, and which skipped. */
+
+import type { FlowSlots } from './flow-slots';
 import { Filling, GAP_WAIT_MS, Gaps } from './gaps';
+import { hashOf } from './hash';
 import * as layouts from './layouts';
-import { hashOf, Slots } from './slots';
+import { Slots } from './slots';
 
 // V8 folds the fields of a local constant, but not those of an import.
-const { FIGURE, FLOW, KEY_FLAGS, NONE, RUN, RUN_TIME } = layouts;
+const { DETAIL, FIGURE, FLOW, KEY_FLAGS, NONE, RUN, RUN_TIME } = layouts;
 
 const RUN_LABEL = 0xffff | KEY_FLAGS.hasFlowId | KEY_FLAGS.markedHere;
 /** No packet is overtaken by more numbers than this. */
@@ -20,7 +23,7 @@ export class Runs {
   private readonly key = new Int32Array(RUN.hash + 1);
 
   constructor(
-    private readonly flows: Slots,
+    private readonly flows: FlowSlots,
     gapLimit: number,
   ) {
     this.slots = new Slots(flows.limit, RUN.words, RUN.hash);
@@ -59,7 +62,7 @@ export class Runs {
     const { key } = this;
     key[RUN.flowId] = flowId;
     key[RUN.label] = label & RUN_LABEL;
-    key[RUN.hash] = hashOf(key, 0, RUN.hash);
+    key[RUN.hash] = hashOf(flowId, key[RUN.label], 0, 0);
     return this.slots.find(key, 0);
   }
 
@@ -125,7 +128,7 @@ export class Runs {
       // Only the order within a 5-tuple matters, and the marking node's numbers are the order.
       const byOwnPacket = !slots.ints[run + RUN.isShared] || time > flows.floats[(flow >> 1) + FIGURE.last];
       if (byOwnPacket && !(flows.ints[flow + FLOW.label] & KEY_FLAGS.markedHere))
-        flows.floats[(flow >> 1) + FIGURE.reordered]++;
+        flows.details[flows.detailOf(flow) + DETAIL.reordered]++;
     }
     return true;
   }

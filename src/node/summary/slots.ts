@@ -1,20 +1,10 @@
-import { randomInt } from 'node:crypto';
 import * as layouts from './layouts';
 
 // V8 folds a local constant, but not an import.
 const { NONE } = layouts;
 
-/** Senders choose their addresses and ports, but cannot aim at one place without knowing this. */
-const SEED = randomInt(2 ** 32) | 0;
-
-export function hashOf(keys: Int32Array, from: number, words: number): number {
-  let hash = SEED;
-  for (let word = 0; word < words; word++) {
-    hash = Math.imul(hash ^ keys[from + word], 0x9e3779b1);
-    hash ^= hash >>> 15;
-  }
-  return Math.imul(hash, 0x85ebca6b) ^ (hash >>> 13);
-}
+/** glibc starts a large block 16 bytes into a page. */
+const TO_CACHE_LINE = 48;
 
 /**
  * A hash table of records that never move. A record starts with its key and the key's hash, and is known by its
@@ -26,7 +16,7 @@ export class Slots {
   size = 0;
   /** No record has been at this place or past it. */
   end = 0;
-  /** At most a quarter full. An entry has the top of the hash, and under `mask` the record's number from 1. */
+  /** At most half full. An entry has the top of the hash, and under `mask` the record's number from 1. */
   private readonly index: Int32Array;
   private readonly mask: number;
   private firstFree: number = NONE;
@@ -36,10 +26,16 @@ export class Slots {
     private readonly words: number,
     private readonly keyWords: number,
   ) {
-    this.ints = new Int32Array(limit * words);
-    this.floats = new Float64Array(this.ints.buffer);
-    this.index = new Int32Array(2 ** Math.ceil(Math.log2(4 * limit)));
+    const buffer = new ArrayBuffer(TO_CACHE_LINE + 4 * limit * words);
+    this.ints = new Int32Array(buffer, TO_CACHE_LINE);
+    this.floats = new Float64Array(buffer, TO_CACHE_LINE);
+    this.index = new Int32Array(2 ** Math.ceil(Math.log2(2 * limit)));
     this.mask = this.index.length - 1;
+  }
+
+  /** Reads the index where a search for the hash will start, so that it is in the cache by then. */
+  touch(hash: number): number {
+    return this.index[hash & this.mask];
   }
 
   /** The first record with such a hash, which nearly always is the one with the key. */
@@ -49,13 +45,6 @@ export class Slots {
       if (((index[position] ^ hash) & ~mask) === 0) return this.placeOf(index[position]);
     }
     return NONE;
-  }
-
-  hasKey(place: number, keys: Int32Array, from: number): boolean {
-    const { ints, keyWords } = this;
-    let difference = 0;
-    for (let word = 0; word < keyWords; word++) difference |= ints[place + word] ^ keys[from + word];
-    return difference === 0;
   }
 
   /** `keys` has the key at `from`, and then its hash. */
@@ -100,6 +89,12 @@ export class Slots {
     ints[place] = this.firstFree;
     this.firstFree = place;
     this.size--;
+  }
+
+  hasKey(place: number, keys: Int32Array, from: number): boolean {
+    for (let word = 0; word < this.keyWords; word++)
+      if (this.ints[place + word] !== keys[from + word]) return false;
+    return true;
   }
 
   private placeOf(entry: number): number {

@@ -3,15 +3,15 @@ import { EVENT_KINDS, ROLES } from '../../protocol/event';
 import * as record from '../../protocol/record';
 import * as traceTypes from '../../protocol/trace-type';
 import { countDrop, followsItsDrop, isLoneDrop } from './drops';
+import { FlowSlots } from './flow-slots';
 import * as layouts from './layouts';
 import * as records from './records';
 import { FlowRow } from './row';
 import { Runs } from './runs';
 import { type Selection, selectionOf } from './selection';
-import { Slots } from './slots';
 
 // V8 folds the fields of a local constant, but not those of an import.
-const { FIGURE, FLOW, NONE, RUN, STATE } = layouts;
+const { DETAIL, FIGURE, FLOW, NONE, RUN, STATE } = layouts;
 const { RECORD, RECORD_FLAGS, TRAILER } = record;
 const { SEQUENCE_FLAG, TRACE_BITS } = traceTypes;
 const { hasDexToo, wireBytes, writeKey } = records;
@@ -35,7 +35,7 @@ const KEY_WORDS = FLOW.hash + 1;
 export class SummaryTable {
   /** Events of flows that found the table full. */
   leftOut = 0;
-  private readonly flows: Slots;
+  private readonly flows: FlowSlots;
   private readonly runs: Runs;
   private hiddenFlows = 0;
   private readonly keys = new Int32Array(CHUNK * KEY_WORDS);
@@ -48,7 +48,7 @@ export class SummaryTable {
     private readonly selection: Selection = selectionOf(),
     limits = TABLE_LIMITS,
   ) {
-    this.flows = new Slots(limits.flows, FLOW.words, FLOW.hash);
+    this.flows = new FlowSlots(limits.flows);
     this.runs = new Runs(this.flows, limits.gaps);
   }
 
@@ -90,7 +90,7 @@ export class SummaryTable {
       floats[figures + FIGURE.packets] = 0;
       floats[figures + FIGURE.bytes] = 0;
       floats[figures + FIGURE.first] = floats[figures + FIGURE.last];
-      for (let figure: number = FIGURE.missing; figure < FIGURE.end; figure++) floats[figures + figure] = 0;
+      flows.clearDetail(flow);
       // Either way, since the clock may have been set back.
       const isIdle = Math.abs(now - floats[figures + FIGURE.last]) > idleMs;
       if (isIdle && ints[flow + FLOW.openGaps] === 0) this.remove(flow);
@@ -105,14 +105,16 @@ export class SummaryTable {
     for (let index = 0; index < count; index++)
       writeKey(view, offsets[first + index], keys, index * KEY_WORDS);
     for (let index = 0; index < count; index++)
+      fetched[index] = flows.touch(keys[index * KEY_WORDS + FLOW.hash]);
+    for (let index = 0; index < count; index++)
       candidates[index] = flows.candidate(keys[index * KEY_WORDS + FLOW.hash]);
     for (let index = 0; index < count; index++) {
       const flow = Math.max(0, candidates[index]);
-      fetched[index] = ints[flow] ^ ints[flow + FLOW.unpaired] ^ ints[flow + FLOW.lonePackets];
+      fetched[index] = ints[flow] ^ ints[flow + FLOW.lonePackets];
     }
     for (let index = 0; index < count; index++) {
       const run = Math.max(0, ints[Math.max(0, candidates[index]) + FLOW.run]);
-      fetched[index] ^= runs[run + RUN.highest] ^ runs[run + RUN.words - 1];
+      fetched[index] ^= runs[run + RUN.highest];
     }
   }
 
@@ -168,11 +170,12 @@ export class SummaryTable {
     this.noteEvent(batch, index, flow, kind, time);
 
     if (kind === DROP) {
-      const reason = view.getInt32(from + RECORD.reason, true);
+      const reason = view.getUint32(from + RECORD.reason, true);
       countDrop(flows, flow, reason, packets, bytes);
       if (!isLoneDrop(flows, flow, batch, index, reason, isNew)) return;
     } else {
-      if (view.getUint8(from + RECORD.flags) & RECORD_FLAGS.long) this.measure(view, from, flow >> 1);
+      if (view.getUint8(from + RECORD.flags) & RECORD_FLAGS.long)
+        this.measure(view, from, flows.detailOf(flow));
       if (hasNumber && !isNew && followsItsDrop(flows, flow, number, packets)) return;
       ints[flow + FLOW.unpaired] = Math.min(MOST_UNPAIRED, ints[flow + FLOW.unpaired] + packets);
     }
@@ -201,21 +204,21 @@ export class SummaryTable {
   }
 
   private measure(view: DataView, from: number, figures: number): void {
-    const { floats } = this.flows;
+    const { details } = this.flows;
     const traceType = view.getInt32(from + RECORD.traceType, true);
     const delay = view.getInt32(from + RECORD.transitDelay, true);
     const depth = view.getInt32(from + RECORD.queueDepth, true);
     if (traceType & TRACE_BITS['transit-delay'] && delay !== UNAVAILABLE) {
-      const isFirst = floats[figures + FIGURE.delays]++ === 0;
-      floats[figures + FIGURE.delaySum] += delay >>> 0;
-      if (isFirst || delay >>> 0 < floats[figures + FIGURE.delayMin])
-        floats[figures + FIGURE.delayMin] = delay >>> 0;
-      if (delay >>> 0 > floats[figures + FIGURE.delayMax]) floats[figures + FIGURE.delayMax] = delay >>> 0;
+      const isFirst = details[figures + DETAIL.delays]++ === 0;
+      details[figures + DETAIL.delaySum] += delay >>> 0;
+      if (isFirst || delay >>> 0 < details[figures + DETAIL.delayMin])
+        details[figures + DETAIL.delayMin] = delay >>> 0;
+      if (delay >>> 0 > details[figures + DETAIL.delayMax]) details[figures + DETAIL.delayMax] = delay >>> 0;
     }
     if (traceType & TRACE_BITS['queue-depth'] && depth !== UNAVAILABLE) {
-      floats[figures + FIGURE.depths]++;
-      floats[figures + FIGURE.depthSum] += depth >>> 0;
-      if (depth >>> 0 > floats[figures + FIGURE.depthMax]) floats[figures + FIGURE.depthMax] = depth >>> 0;
+      details[figures + DETAIL.depths]++;
+      details[figures + DETAIL.depthSum] += depth >>> 0;
+      if (depth >>> 0 > details[figures + DETAIL.depthMax]) details[figures + DETAIL.depthMax] = depth >>> 0;
     }
   }
 }
