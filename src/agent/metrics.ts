@@ -62,9 +62,9 @@ function metricsOf({ stats, status, tally, suspensions }: Readings): [string, st
       'Marked packets that the kernel dropped, by its reason.',
       [...tally.drops].map(([reason, count]) => [{ reason }, count]),
     ],
-    ['ioamctl_agent_summary_flows', 'Flows in the table of summaries.', ofSummaries('flows')],
+    ['ioamctl_agent_summarized_flows', 'Flows in the table of summaries.', ofSummaries('flows')],
     [
-      'ioamctl_agent_summary_left_out_events_total',
+      'ioamctl_agent_left_out_events_total',
       'Events of flows that found that table full.',
       ofSummaries('leftOut'),
     ],

@@ -93,8 +93,12 @@ export class SummaryFormat implements SessionFormat {
 
   /** Type records come only before the first flow, since nfcapd takes any later ones for a loss of records. */
   describe(block: RecordBlock, isRepeat = false): void {
+    // libfixbuf gives a template's elements the types that it knows by then.
+    if (!isRepeat) this.addTypeRecords(block);
     for (const template of this.templates.values()) block.announce(template);
-    if (isRepeat) return;
+  }
+
+  private addTypeRecords(block: RecordBlock): void {
     const records = typeRecords(this.enterpriseNumber);
     const template = typeTemplate(records[0], this.enterpriseNumber);
     for (const record of records) block.add(template, record);

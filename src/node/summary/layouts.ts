@@ -36,6 +36,8 @@ export const FIGURE = {
   bytes: 9,
   first: 10,
   last: 11,
+  /** While it has its run to itself, this and `highest` stand for the run's, which are brought up to date on use. */
+  advanced: 15,
 } as const;
 
 /** The figures that most events leave alone. They lie apart, so that the others take less of the cache. */
@@ -79,6 +81,8 @@ export const STATE = {
   chosen: 16,
   /** Some of its DETAIL is not zero. */
   detailed: 32,
+  /** No other flow has shown its flow ID. */
+  ownsRun: 64,
 } as const;
 
 /** A run of sequence numbers: those of one flow ID, or of one flow that has none. */
@@ -95,6 +99,8 @@ export const RUN = {
   /** The highest number before the numbers started again, until they pass it. */
   former: 7,
   hasFormer: 8,
+  /** Its flow, until it is shared. */
+  owner: 9,
   words: 16,
 } as const;
 

@@ -7,7 +7,7 @@ import * as layouts from './layouts';
 import { Slots } from './slots';
 
 // V8 folds the fields of a local constant, but not those of an import.
-const { DETAIL, FIGURE, FLOW, KEY_FLAGS, NONE, RUN, RUN_TIME } = layouts;
+const { DETAIL, FIGURE, FLOW, KEY_FLAGS, NONE, RUN, RUN_TIME, STATE } = layouts;
 
 const RUN_LABEL = 0xffff | KEY_FLAGS.hasFlowId | KEY_FLAGS.markedHere;
 /** No packet is overtaken by more numbers than this. */
@@ -18,7 +18,7 @@ const FASTEST_FLOW = 10_000;
 const RESTART_DOUBT_MS = 5000;
 
 export class Runs {
-  readonly slots: Slots;
+  private readonly slots: Slots;
   readonly gaps: Gaps;
   private readonly key = new Int32Array(RUN.hash + 1);
 
@@ -32,24 +32,21 @@ export class Runs {
 
   /** Enters a number of the flow, before the flow's `last` is set. False if it has been here before. */
   enter(flow: number, number: number, time: number, isArrival: boolean): boolean {
-    const { ints, floats } = this.slots;
-    const run = this.flows.ints[flow + FLOW.run];
-    if (run === NONE) return this.join(flow, number, time, isArrival);
-    const ahead = (number - ints[run + RUN.highest]) | 0;
-    if (ahead === 0) return false;
-    if (ahead < 0) return this.enterBehind(flow, run, number, time, isArrival);
-    if (ahead > 1) this.skip(flow, run, number, time, isArrival);
-    ints[run + RUN.highest] = number;
-    floats[(run >> 1) + RUN_TIME.advanced] = time;
-    this.flows.ints[flow + FLOW.highest] = number;
-    return true;
+    const { ints, floats } = this.flows;
+    // Nearly every event ends here, without the cache miss that its run would cost.
+    if (ints[flow + FLOW.state] & STATE.ownsRun && ((number - ints[flow + FLOW.highest]) | 0) === 1) {
+      ints[flow + FLOW.highest] = number;
+      floats[(flow >> 1) + FIGURE.advanced] = time;
+      return true;
+    }
+    return this.enterUnusual(flow, number, time, isArrival);
   }
 
   /** For a flow that has no place in the table, given by its key. The numbers that it takes are not missing. */
   noteLeftOut(keys: Int32Array, from: number): void {
     if (!(keys[from + FLOW.label] & KEY_FLAGS.hasFlowId)) return;
     const run = this.find(keys[from + FLOW.flowId], keys[from + FLOW.label]);
-    if (run !== NONE) this.slots.ints[run + RUN.isShared] = 1;
+    if (run !== NONE) this.share(run);
   }
 
   /** For a flow that leaves the table. */
@@ -66,22 +63,70 @@ export class Runs {
     return this.slots.find(key, 0);
   }
 
+  private enterUnusual(flow: number, number: number, time: number, isArrival: boolean): boolean {
+    const { flows, slots } = this;
+    const run = flows.ints[flow + FLOW.run];
+    if (run === NONE) return this.join(flow, number, time, isArrival);
+    if (slots.ints[run + RUN.isShared]) return this.enterInRun(flow, run, number, time, isArrival);
+    this.takeFromOwner(run);
+    const isNew = this.enterInRun(flow, run, number, time, isArrival);
+    this.giveToOwner(run);
+    return isNew;
+  }
+
+  private enterInRun(flow: number, run: number, number: number, time: number, isArrival: boolean): boolean {
+    const { ints, floats } = this.slots;
+    const ahead = (number - ints[run + RUN.highest]) | 0;
+    if (ahead === 0) return false;
+    if (ahead < 0) return this.enterBehind(flow, run, number, time, isArrival);
+    if (ahead > 1) this.skip(flow, run, number, time, isArrival);
+    ints[run + RUN.highest] = number;
+    floats[(run >> 1) + RUN_TIME.advanced] = time;
+    this.flows.ints[flow + FLOW.highest] = number;
+    return true;
+  }
+
   private join(flow: number, number: number, time: number, isArrival: boolean): boolean {
     const { flows, slots } = this;
     const label = flows.ints[flow + FLOW.label];
     const known = this.find(label & KEY_FLAGS.hasFlowId ? flows.ints[flow + FLOW.flowId] : flow, label);
     const run = known === NONE ? slots.add(this.key, 0) : known;
     flows.ints[flow + FLOW.run] = run;
-    flows.ints[flow + FLOW.highest] = number;
     slots.ints[run + RUN.flows]++;
     if (known === NONE) {
+      slots.ints[run + RUN.owner] = flow;
+      flows.ints[flow + FLOW.state] |= STATE.ownsRun;
       // The numbers before the first may have passed before anybody looked.
       this.begin(run, number, time);
+      this.giveToOwner(run);
     } else {
-      slots.ints[run + RUN.isShared] = 1;
-      this.enter(flow, number, time, isArrival);
+      this.share(run);
+      flows.ints[flow + FLOW.highest] = number - 1;
+      this.enterInRun(flow, run, number, time, isArrival);
     }
     return true;
+  }
+
+  private share(run: number): void {
+    const { ints } = this.slots;
+    if (ints[run + RUN.isShared]) return;
+    this.takeFromOwner(run);
+    this.flows.ints[ints[run + RUN.owner] + FLOW.state] &= ~STATE.ownsRun;
+    ints[run + RUN.isShared] = 1;
+  }
+
+  private takeFromOwner(run: number): void {
+    const { flows, slots } = this;
+    const flow = slots.ints[run + RUN.owner];
+    slots.ints[run + RUN.highest] = flows.ints[flow + FLOW.highest];
+    slots.floats[(run >> 1) + RUN_TIME.advanced] = flows.floats[(flow >> 1) + FIGURE.advanced];
+  }
+
+  private giveToOwner(run: number): void {
+    const { flows, slots } = this;
+    const flow = slots.ints[run + RUN.owner];
+    flows.ints[flow + FLOW.highest] = slots.ints[run + RUN.highest];
+    flows.floats[(flow >> 1) + FIGURE.advanced] = slots.floats[(run >> 1) + RUN_TIME.advanced];
   }
 
   private begin(run: number, number: number, time: number): void {

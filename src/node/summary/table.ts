@@ -11,7 +11,7 @@ import { Runs } from './runs';
 import { type Selection, selectionOf } from './selection';
 
 // V8 folds the fields of a local constant, but not those of an import.
-const { DETAIL, FIGURE, FLOW, NONE, RUN, STATE } = layouts;
+const { DETAIL, FIGURE, FLOW, NONE, STATE } = layouts;
 const { RECORD, RECORD_FLAGS, TRAILER } = record;
 const { SEQUENCE_FLAG, TRACE_BITS } = traceTypes;
 const { hasDexToo, wireBytes, writeKey } = records;
@@ -101,7 +101,6 @@ export class SummaryTable {
   private fetchAhead({ view, offsets }: EventBatch, first: number, count: number): void {
     const { keys, candidates, fetched, flows } = this;
     const { ints } = flows;
-    const runs = this.runs.slots.ints;
     for (let index = 0; index < count; index++)
       writeKey(view, offsets[first + index], keys, index * KEY_WORDS);
     for (let index = 0; index < count; index++)
@@ -111,10 +110,6 @@ export class SummaryTable {
     for (let index = 0; index < count; index++) {
       const flow = Math.max(0, candidates[index]);
       fetched[index] = ints[flow] ^ ints[flow + FLOW.lonePackets];
-    }
-    for (let index = 0; index < count; index++) {
-      const run = Math.max(0, ints[Math.max(0, candidates[index]) + FLOW.run]);
-      fetched[index] ^= runs[run + RUN.highest];
     }
   }
 
