@@ -167,6 +167,8 @@ test("pmacct's nfacctd accounts the flows, with the primitives of the manual", a
       .join(''),
   );
   const { output } = startDaemon('nfacctd', ['-f', config]);
+  // Its plugin can overlook records that come while it is starting.
+  await until(() => output.stderr.includes('Purging cache'));
   await startExport(url).send(EVENTS);
 
   await eventually(() => {

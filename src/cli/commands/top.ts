@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setFlagsFromString } from 'node:v8';
 import { parseInterval } from '../../protocol/interval';
 import type { Summary } from '../../protocol/summary';
 import { defineCommand, stopSignal, valueOption, withNode } from '../command';
@@ -36,6 +37,8 @@ export const topCommand = defineCommand({
     let left = parseCount(args.count);
     const interval = parseInterval(args.interval ?? '1', '--interval');
     const signal = stopSignal();
+    // V8 would let the flows of past intervals pile up to three times what is in use.
+    setFlagsFromString('--heap-growing-percent=30');
     await withNode(args, async (node) => {
       const attached = (await node.config()).interfaces.length;
       const summaries = node.top({ interval, signal, filter: filterOf(args) });
