@@ -9,6 +9,9 @@ import type { EventBatch } from '../protocol/batch';
 import type { AgentStatus, Say } from './options';
 import type { Plan } from './plan';
 
+/** Paced as if they arose over this time, the last records have gone before the destinations close. */
+const LAST_SPAN_MILLISECONDS = 6000;
+
 /** The agent's summaries: a table while any collector wants them, and its records at the end of each interval. */
 export class Summaries {
   private readonly exporter: SummaryExporter;
@@ -78,7 +81,7 @@ export class Summaries {
     this.beat?.stop();
     this.summarizer = undefined;
     this.leftOut = 0;
-    // A second in all, so that they have gone before the destinations close.
-    if (summarizer) this.exporter.send((visit) => summarizer.finish(visit), 1000 / summarizer.size);
+    if (summarizer)
+      this.exporter.send((visit) => summarizer.finish(visit), LAST_SPAN_MILLISECONDS / summarizer.size);
   }
 }
