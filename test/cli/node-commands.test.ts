@@ -257,9 +257,13 @@ describe('the manual', () => {
       );
     }
     expect(printed).toEqual(
-      [/^1 \d+\n$/, /"queueDepth":0/, /^[1-9]\d*\n$/, /^INVALID_ARGUMENT \[ 'freq' \]/].map((pattern) =>
-        expect.stringMatching(pattern),
-      ),
+      [
+        /^1 \d+\n$/,
+        /"queueDepth":0/,
+        /^[1-9]\d*\n$/,
+        /^fd00:1::1 fd00:4::2 \d+ 0$/m,
+        /^INVALID_ARGUMENT \[ 'freq' \]/,
+      ].map((pattern) => expect.stringMatching(pattern)),
     );
   });
 });

@@ -100,16 +100,7 @@ test('libfixbuf reads every figure by its name, in IPv6 and IPv4 records', async
 test('a live nfcapd stores the flows, and finds no fault when templates are repeated', async () => {
   const directory = scratchDirectory();
   const { port, url } = await closedSink('udp');
-  const { output, stop } = startDaemon('nfcapd', [
-    '-w',
-    directory,
-    '-6',
-    '-b',
-    '::1',
-    '-p',
-    String(port),
-    '-E',
-  ]);
+  const { output, stop } = startDaemon('nfcapd', [...`-6 -b ::1 -p ${port} -E -w`.split(' '), directory]);
   const { exporter, send } = startExport(url, { templateRefresh: 0.05 });
   await send(EVENTS);
   await sleep(100);
