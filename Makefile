@@ -8,7 +8,7 @@ BUILD_PACKAGES := build-essential python3 pkg-config llvm libbpf-dev libelf-dev 
 LAB_PACKAGES := iproute2 ethtool nftables
 TEST_PACKAGES := $(COMPILERS) clang clang-format bpftool tshark tcpdump iputils-ping iputils-tracepath traceroute openssl \
 	libfixbuf-tools nfdump pmacct iptables man-db bird2 prometheus nats-server chromium fonts-dejavu-core lintian systemd zsh
-# Debian starts these as it installs pmacct, and the first captures on the machine's interfaces.
+# Debian enables these as it installs pmacct, and the first captures on the machine's interfaces.
 PMACCT_SERVICES := pmacctd nfacctd sfacctd uacctd
 DEB_PACKAGES := debhelper
 QEMU_PACKAGES := qemu-system-x86 busybox-static cpio kmod xz-utils
@@ -35,14 +35,14 @@ HOST_JEST := TEST_TIMEOUT_MS=900000 $(BIN)/jest --runInBand --verbose --testRege
 INSTALL_JEST := $(BIN)/jest --testRegex '\.install\.ts$$'
 PAGE := src/collector/serve/web
 
-# Installs those of the Debian packages that are missing. Elsewhere, install their equivalents by hand.
+# Installs those of the Debian packages that are missing, and has systemd start none. Elsewhere, install their equivalents by hand.
 define install
 	@if command -v dpkg-query >/dev/null; then \
 		missing=$$(for name in $(1); do \
 			dpkg-query -W -f '$${Status}' $$name 2>/dev/null | grep -q 'ok installed' || echo $$name; done); \
 		if [ -n "$$missing" ]; then \
 			[ "$$(id -u)" = 0 ] || { echo "Missing:" $$missing". Install them, or run make as root." >&2; exit 1; }; \
-			DEBIAN_FRONTEND=noninteractive flock /var/lib/apt \
+			DEBIAN_FRONTEND=noninteractive SYSTEMD_OFFLINE=1 flock /var/lib/apt \
 				sh -c 'apt-get update -qq && apt-get install -y -qq --no-install-recommends "$$@"' apt $$missing || exit; \
 			if echo $$missing | grep -qw pmacct; then for name in $(PMACCT_SERVICES); do \
 				update-rc.d $$name disable && invoke-rc.d --quiet $$name stop || exit; done; fi; \

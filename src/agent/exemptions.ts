@@ -1,4 +1,3 @@
-import { isIPv6 } from 'node:net';
 import { isDeepStrictEqual } from 'node:util';
 import type { Peer } from '../ipfix/export/socket-target';
 import { LIMITS } from '../node/limits';
@@ -12,8 +11,8 @@ export class Exemptions {
   constructor(private readonly node: IoamNode) {}
 
   set(peers: readonly Peer[]): Promise<void> {
-    // Neither IPv4 nor a link-local address with its zone is ever marked.
-    const markable = peers.filter(({ address }) => isIPv6(address) && !address.includes('%'));
+    // Neither IPv4's loopback nor a link-local address with its zone is ever marked.
+    const markable = peers.filter(({ address }) => !address.startsWith('127.') && !address.includes('%'));
     // Names can resolve to more addresses than the node holds. Their ports are then exempt at any address.
     const ports = [...new Set(markable.map(({ port }) => port))];
     this.wanted =

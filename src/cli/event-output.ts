@@ -23,7 +23,7 @@ export const eventOptions = {
   address: filterOption('Source or destination address or prefix'),
   src: filterOption('Source address or prefix'),
   dst: filterOption('Destination address or prefix'),
-  protocol: filterOption('tcp, udp, icmpv6, sctp or a number'),
+  protocol: filterOption('tcp, udp, icmp, icmpv6, sctp or a number'),
   port: filterOption('Source or destination port'),
   sport: filterOption('Source port'),
   dport: filterOption('Destination port'),

@@ -1,4 +1,4 @@
-import { addressText, parseAddress } from '../protocol/address';
+import { addressBytes, formatIpv6, parseAddress } from '../protocol/address';
 import type { EventBatch } from '../protocol/batch';
 import { IoamError, invalid, quote } from '../protocol/error';
 import {
@@ -271,7 +271,8 @@ export class IoamNode {
   async setCollectors(collectors: readonly Collector[]): Promise<void> {
     checkLimit(collectors, 'collectors', LIMITS.collectors);
     const checked = collectors.map(({ address, port }) => ({
-      address: addressText(parseAddress(address)),
+      // Mapped if it is IPv4, so that the first release can still read the document.
+      address: formatIpv6(addressBytes(parseAddress(address))),
       port,
     }));
     await this.change({ config: (present) => present, collectors: checked });

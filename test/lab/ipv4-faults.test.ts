@@ -5,7 +5,7 @@ import { setCoreMtu } from '../../src/lab/domain';
 import { sendDatagrams } from '../../src/lab/traffic';
 import { toJson } from '../../src/protocol/values';
 import { afterTest, useScratch } from '../support/cleanup';
-import { ioamctlAsync, RELEASED_CLI } from '../support/cli';
+import { CLI, ioamctlAsync, RELEASED_CLI } from '../support/cli';
 import { mapped } from '../support/ipv4';
 import { useNetwork, WIRE } from '../support/network';
 import { dexHeader, hexBytes, ipv6, raw } from '../support/packet';
@@ -232,6 +232,29 @@ test('the first release passes the tunnel on', async () => {
   expect([reports[0].length > 0, await suspended()]).toEqual([true, []]);
 });
 
+test("the agent's own exports over IPv4 go unmarked, in a form that the first release can read", async () => {
+  const { lab, sink } = network;
+  let bytes = 0;
+  lab.tcpServer('sink', 9995, (connection) =>
+    connection
+      .on('data', ({ length }) => {
+        bytes += length;
+      })
+      .on('error', () => {}),
+  );
+  await marker().route.del('10.0.0.0/8');
+  await marker().route.add(sink, { ns: 123, mode: 'encap', tundst: END, protocol: 'tcp' });
+  const before = await marker().stats();
+  const agent = lab.spawn('r1', process.execPath, [CLI, 'agent', '--ipfix', `tcp://${sink}:9995`]);
+  await until(() => bytes > 0);
+  agent.kill();
+  await once(agent, 'close');
+  const { packets, skipped } = await marker().stats();
+  expect([packets.marked, skipped.export > before.skipped.export]).toEqual([before.packets.marked, true]);
+  await marker().apply({ ...(await marker().config()), routes: [] });
+  await runFirstRelease('r1');
+});
+
 test('a host that is down suspends nothing', async () => {
   const before = (await marker().stats()).skipped.suspended;
   const errors = network.lab
@@ -335,7 +358,7 @@ describe('route add', () => {
   const tunnel = `--mode encap --tundst ${END}`;
 
   test.each([
-    ['10.5.0.0/16', '10.5.0.0/16 is IPv4, which has no Hop-by-Hop header to mark inline; use mode encap'],
+    ['10.5.0.0/16', 'since IPv4 has no Hop-by-Hop header; for 10.5.0.0/16 use mode encap'],
     ['10.5.0.0/16 --mode encap --tundst 10.3.0.2', 'tundst must be an IPv6 address'],
     [`10.5.0.0/33 ${tunnel}`, 'must be an IP prefix'],
     [`224.1.0.0/16 ${tunnel}`, 'is multicast or link-local'],

@@ -120,7 +120,7 @@ function checkConsistent(route: Route): void {
   if (ipv4 && route.mode === 'inline') {
     refuse(
       'mode',
-      `${route.prefix} is IPv4, which has no Hop-by-Hop header to mark inline; use mode encap, with the IPv6 address of the far edge as tundst`,
+      `mode inline needs an IPv6 prefix, since IPv4 has no Hop-by-Hop header; for ${route.prefix} use mode encap, with the far edge's IPv6 address as tundst`,
     );
   }
   if (route.from && parsePrefix(route.from).ipv4 !== ipv4)
