@@ -1,6 +1,6 @@
 /** Puts ioamctl on a plan's network. */
 import { CONFIG_VERSION } from '../../src/node/config/types';
-import { subnet } from './family';
+import { IPV6, subnet } from './family';
 import type { Network } from './network';
 import { isTunnelled, loopback, type Member, member, type Plan, SUBNETS, serviceAddress } from './plan';
 import { deviceOn, linksAt, underlayOn, underlaySubnet } from './wiring';
@@ -32,14 +32,15 @@ export async function startMarking({ plan, lab }: Network): Promise<void> {
   };
   const markUnderlays = async (from: Member, to: Member) => {
     for (const link of linksAt(plan, from))
-      if (link.markedUnderlay) await mark(from, to, subnet(underlaySubnet(plan, link)));
+      if (link.markedUnderlay && plan.family === IPV6)
+        await mark(from, to, subnet(IPV6, underlaySubnet(plan, link)));
   };
   await mark(first, last, serviceAddress(plan));
   // A tunnel to beyond the fork would choose the server itself.
-  if (plan.fork) await mark(first, plan.fork, subnet(SUBNETS.anycast));
+  if (plan.fork) await mark(first, plan.fork, subnet(plan.family, SUBNETS.anycast));
   await markUnderlays(first, last);
   if (!bothWays) return;
-  for (const number of [SUBNETS.client, SUBNETS.snat]) await mark(last, first, subnet(number));
+  for (const number of [SUBNETS.client, SUBNETS.snat]) await mark(last, first, subnet(plan.family, number));
   await markUnderlays(last, first);
 }
 

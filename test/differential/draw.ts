@@ -1,9 +1,9 @@
 /** Draws the plan for a seed. Only networks that work unmarked come out. */
 import { HOOKS } from '../../src/node/config/types';
 import { Dice } from '../support/dice';
-import type { Link, Marking, Member, Plan, Segment } from './plan';
+import { IPV6 } from './family';
+import { HOST_MTU, type Link, type Marking, type Member, type Plan, type Segment } from './plan';
 
-const HOST_MTU = 1500;
 /** Room for any mark, for some, for none, and less than the hosts have. */
 const CORE_MTUS = [1600, 1600, 1600, 1600, 1530, 1500, 1500, 1500, 1440, 1380, 1280];
 const SERVER_MTUS = [1500, 1500, 1500, 1420, 1280];
@@ -144,5 +144,7 @@ export function drawPlan(seed: number): Plan {
     marking,
     fork,
     tcpFirst: dice.chance(0.4),
+    ipv4First: dice.chance(0.7),
+    family: IPV6,
   };
 }

@@ -2,7 +2,8 @@
  * Every way in which marking may show, because no node can prevent it. docs/safety.md tells users the same.
  * Anything else is a fault of the datapath, and does not belong here.
  */
-import type { Outcome } from './outcome';
+import { IPV4, IPV6 } from './family';
+import { type Outcome, ownerOf } from './outcome';
 import {
   bypassOf,
   isTunnelled,
@@ -13,9 +14,10 @@ import {
   member,
   type Plan,
   routerCount,
+  serviceAddress,
   way,
 } from './plan';
-import type { Probe } from './probes';
+import { isFragmented, type Probe } from './probes';
 
 export interface Difference {
   probe: Probe;
@@ -94,7 +96,7 @@ function trueMtuForAggregate(plan: Plan): Exception {
     way(plan, host === 'client' ? 'forth' : 'back').some((link) => link.mtu === mtu);
   return (difference) => {
     const { probe, aspect } = difference;
-    if (aspect !== 'told' || (probe.kind !== 'tcp' && probe.kind !== 'train' && !probe.fragmentAt))
+    if (aspect !== 'told' || (probe.kind !== 'tcp' && probe.kind !== 'train' && !isFragmented(probe)))
       return false;
     const missing = missingErrors(difference);
     // Marked TCP aggregates are cut shorter, and may so fit a link that they would not have.
@@ -104,9 +106,9 @@ function trueMtuForAggregate(plan: Plan): Exception {
   };
 }
 
-/** A tunnel is one hop, so the routers that it passes neither count down the hop limit nor see it run out. */
+/** For IPv6 a tunnel is one hop, so the routers that it passes neither count down the hop limit nor see it run out. */
 function tunnelIsOneHop(plan: Plan): Exception {
-  const hidden = isTunnelled(plan) ? routerCount(plan) - 2 : 0;
+  const hidden = isTunnelled(plan) && plan.family === IPV6 ? routerCount(plan) - 2 : 0;
   return ({ probe, aspect, marked, unmarked }) => {
     if (!hidden) return false;
     if (aspect === 'hopLimits' || aspect === 'quotedHopLimits') {
@@ -123,9 +125,10 @@ function tunnelIsOneHop(plan: Plan): Exception {
   };
 }
 
-/** For the same reason, a Packet Too Big from inside a tunnel comes to the sender from the tunnel's start. */
+/** A Packet Too Big from inside a tunnel comes to the sender from the tunnel's start, and for IPv4 in the destination's name. */
 function relayedByTunnel(plan: Plan): Exception {
-  const relayed = (told: Told) => (told.error === 'too big' ? { ...told, by: 'first' } : told);
+  const by = plan.family === IPV4 ? ownerOf(plan, serviceAddress(plan)) : 'first';
+  const relayed = (told: Told) => (told.error === 'too big' ? { ...told, by } : told);
   return (difference) =>
     isTunnelled(plan) &&
     difference.aspect === 'told' &&

@@ -1,16 +1,21 @@
 /** Sends the same traffic through a network without ioamctl and with it, and says what differs. */
 import { attach, readCounters, startMarking } from './domain';
 import { type Difference, maySuspend, withoutExceptions } from './exceptions';
+import { IPV4 } from './family';
 import { forgetPathMtus, type Network } from './network';
 import { type Outcome, outcomeOf } from './outcome';
-import { type Plan, pathMtu } from './plan';
+import { forEachFamily, type Plan, pathMtu } from './plan';
 import { describeProbe, drawProbes, type Probe } from './probes';
 import { send } from './traffic';
 
-/** Each run has its own source ports, so that conntrack knows nothing of its flows. */
-const FIRST_PORT = { unmarked: 10_000, marked: 20_000, anycast: 30_000 };
+/** Each run has its own source ports, so that conntrack knows nothing of its flows. Anycast flows must be the same. */
+const FIRST_PORT = {
+  unmarked: { datagrams: 10_000, connections: 11_000, anycast: 30_000 },
+  marked: { datagrams: 20_000, connections: 21_000, anycast: 30_000 },
+};
 const SHOWN_OF_EACH_ASPECT = 4;
 
+type Part = keyof typeof FIRST_PORT.marked;
 type Run = Map<Probe, Outcome>;
 
 async function run(network: Network, probes: Probe[], firstPort: number): Promise<Run> {
@@ -30,7 +35,8 @@ function checkUnmarked(plan: Plan, outcomes: Run): string[] {
   const works = ({ kind, sizes, fragmentAt, hopLimit, to }: Probe, outcome: Outcome) => {
     if (!outcome.inOrder || outcome.quotes?.some((quote) => quote !== 'own')) return false;
     if (kind === 'tcp') return outcome.connection === 'complete';
-    const fits = (fragmentAt ?? Math.max(...sizes)) <= pathMtu(plan, 'forth');
+    const isCutToFit = plan.family === IPV4 && fragmentAt;
+    const fits = isCutToFit || (fragmentAt ?? Math.max(...sizes)) <= pathMtu(plan, 'forth');
     if (!fits || to === 'closed port') return outcome.told.length === 1;
     if (hopLimit) return outcome.told.length + outcome.arrived.length === 1;
     return (
@@ -71,35 +77,66 @@ function describeDifferences(differences: Difference[]): string[] {
   });
 }
 
+/** One family's traffic through the network. */
+class Trial {
+  readonly faults: string[] = [];
+  private readonly probes: ReturnType<typeof drawProbes>;
+  private readonly outcomes = { unmarked: new Map() as Run, marked: new Map() as Run };
+
+  constructor(readonly network: Network) {
+    this.probes = drawProbes(network.plan);
+  }
+
+  async send(part: Part, state: 'unmarked' | 'marked'): Promise<void> {
+    for (const entry of await run(this.network, this.probes[part], FIRST_PORT[state][part]))
+      this.outcomes[state].set(...entry);
+  }
+
+  /** Two runs in which nothing is marked would be alike too. */
+  async sendMarked(part: Part): Promise<void> {
+    const { plan } = this.network;
+    const before = await readCounters(this.network);
+    await this.send(part, 'marked');
+    if (part !== 'datagrams' || (plan.tcpFirst && maySuspend(plan))) return;
+    const after = await readCounters(this.network);
+    if (after.first['packets.marked'] === before.first['packets.marked'])
+      this.faults.push('no datagram was marked');
+    if (after.last['events.emitted'] === before.last['events.emitted'])
+      this.faults.push('the last node reported no datagram');
+  }
+
+  checkUnmarked(): void {
+    this.faults.push(...checkUnmarked(this.network.plan, this.outcomes.unmarked));
+  }
+
+  compare(): void {
+    const differences = differencesOf(this.outcomes.unmarked, this.outcomes.marked);
+    this.faults.push(...describeDifferences(withoutExceptions(this.network.plan, differences)));
+  }
+}
+
+const faultsOf = (trials: Trial[]) =>
+  trials.flatMap(({ network, faults }) =>
+    faults.map((fault) => `IPv${network.plan.family.version}: ${fault}`),
+  );
+
 /** Gives a line for each fault. */
 export async function findFaults(network: Network): Promise<string[]> {
-  const { plan } = network;
-  const { datagrams, connections, anycast } = drawProbes(plan);
-  const parts = plan.tcpFirst ? [connections, datagrams] : [datagrams, connections];
-  const portOf = (base: number, part: Probe[]) => base + 1000 * parts.indexOf(part);
+  const trials = forEachFamily(network.plan).map((plan) => new Trial({ ...network, plan }));
+  const parts: Part[] = network.plan.tcpFirst ? ['connections', 'datagrams'] : ['datagrams', 'connections'];
 
-  const unmarked: Run = new Map();
-  for (const part of parts)
-    for (const entry of await run(network, part, portOf(FIRST_PORT.unmarked, part))) unmarked.set(...entry);
+  for (const part of parts) for (const trial of trials) await trial.send(part, 'unmarked');
   await attach(network);
-  // Attaching may spread flows anew. From then on each must keep its server, also when marking starts.
-  for (const entry of await run(network, anycast, FIRST_PORT.anycast)) unmarked.set(...entry);
-  const faults = checkUnmarked(plan, unmarked);
-  if (faults.length) return faults;
-
-  await startMarking(network);
-  const marked = await run(network, anycast, FIRST_PORT.anycast);
-  for (const part of parts) {
-    const before = await readCounters(network);
-    for (const entry of await run(network, part, portOf(FIRST_PORT.marked, part))) marked.set(...entry);
-    if (part === datagrams && !(plan.tcpFirst && maySuspend(plan))) {
-      const after = await readCounters(network);
-      if (after.first['packets.marked'] === before.first['packets.marked'])
-        faults.push('no datagram was marked');
-      if (after.last['events.emitted'] === before.last['events.emitted'])
-        faults.push('the last node reported no datagram');
-    }
+  for (const trial of trials) {
+    // Attaching may spread flows anew. From then on each must keep its server, also when marking starts.
+    await trial.send('anycast', 'unmarked');
+    trial.checkUnmarked();
   }
-  if (!(await readCounters(network)).first['packets.marked']) faults.push('nothing was marked');
-  return [...faults, ...describeDifferences(withoutExceptions(plan, differencesOf(unmarked, marked)))];
+  if (faultsOf(trials).length) return faultsOf(trials);
+
+  for (const trial of trials) await startMarking(trial.network);
+  for (const part of ['anycast', ...parts] as const) for (const trial of trials) await trial.sendMarked(part);
+  for (const trial of trials) trial.compare();
+  const hasMarked = (await readCounters(network)).first['packets.marked'];
+  return [...(hasMarked ? [] : ['nothing was marked']), ...faultsOf(trials)];
 }

@@ -3,6 +3,7 @@ import { Lab } from '../../src/lab/lab';
 import { listDevices } from '../../src/node/kernel/devices';
 import { until } from '../support/wait';
 import { Endpoints } from './endpoints';
+import { FAMILIES } from './family';
 import { linksOf, type Member, type Plan } from './plan';
 import { deviceCommands, deviceOn, linksAt, routeCommands, ruleset, vethCommands } from './wiring';
 
@@ -24,12 +25,18 @@ function setSysctls({ plan, lab }: Network, { name, role, hashPolicy }: Member):
   const setIfKnown = (path: string, value: number) => lab.node(name).netns.sysctl(path) && set(path, value);
   // No error is held back, and nothing is sent unasked.
   set('ipv6/icmp/ratemask', '\n');
+  set('ipv4/icmp_ratemask', 0);
   set('ipv6/conf/default/router_solicitations', 0);
+  // A new namespace takes these from the machine's own.
+  set('ipv4/ip_forward', Number(role === 'router'));
+  for (const devices of ['all', 'default']) set(`ipv4/conf/${devices}/rp_filter`, 0);
   // Else a timeout would give a connection a new flow label, and so perhaps another server.
   if (role === 'host') setIfKnown('core/txrehash', 0);
   if (role !== 'router') return;
-  set('ipv6/fib_multipath_hash_fields', HASH_FIELDS);
-  set('ipv6/fib_multipath_hash_policy', hashPolicy);
+  for (const { version } of FAMILIES) {
+    set(`ipv${version}/fib_multipath_hash_fields`, HASH_FIELDS);
+    set(`ipv${version}/fib_multipath_hash_policy`, hashPolicy);
+  }
   setIfKnown('ipv4/fib_multipath_hash_seed', 1 + plan.seed);
 }
 
@@ -54,13 +61,13 @@ function steeringCommand({ plan, lab }: Network, owner: Member, cpu: number): st
 function configure(network: Network, member: Member, ownCpu: number, otherCpu: number): void {
   const { plan, lab } = network;
   const script = [
-    'ip -6 -batch - <<END',
+    'ip -batch - <<END',
     ...deviceCommands(plan, member),
-    ...routeCommands(plan, member),
+    ...FAMILIES.flatMap((family) => routeCommands(plan, member, family)),
     'END',
     ...offloadCommands(plan, member),
   ];
-  if (member.netfilter) script.push(`nft '${ruleset(plan, member)}'`);
+  if (member.netfilter) script.push(...FAMILIES.map((family) => `nft '${ruleset(plan, member, family)}'`));
   if (member.rps) script.push(steeringCommand(network, member, otherCpu));
   // TCP also sends when an acknowledgement comes. From two CPUs, its segments would start out of order.
   if (member.role === 'host' && plan.members.some(({ rps }) => rps))
@@ -109,6 +116,6 @@ export async function withNetwork<T>(plan: Plan, action: (network: Network) => P
   }
 }
 
-export function forgetPathMtus({ lab }: Network): void {
-  for (const host of ['client', 'server']) lab.run(host, 'ip -6 route flush cache');
+export function forgetPathMtus({ plan, lab }: Network): void {
+  for (const host of ['client', 'server']) lab.run(host, `ip -${plan.family.version} route flush cache`);
 }

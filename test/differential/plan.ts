@@ -1,6 +1,6 @@
 /** A network and its marking as plain data, and what follows from them. */
 import type { Hook, Mode } from '../../src/node/config/types';
-import { address } from './family';
+import { type Family, IPV4, IPV6 } from './family';
 
 export interface Member {
   name: string;
@@ -55,22 +55,39 @@ export interface Plan {
   fork?: Member;
   /** Whichever goes first meets a marking node that has learnt nothing yet. */
   tcpFirst: boolean;
+  ipv4First: boolean;
+  /** Of the hosts' traffic. The network has both. */
+  family: Family;
 }
 
 export const SUBNETS = { client: 1, loopbacks: 90, snat: 91, dnat: 92, anycast: 93, underlays: 100 };
-export const CLIENT = address(SUBNETS.client, 1);
-export const ANYCAST = address(SUBNETS.anycast, 1);
+export const HOST_MTU = 1500;
 
 export const member = (plan: Plan, name: string) => plan.members.find((item) => item.name === name);
-export const loopback = ({ place }: Member) => address(SUBNETS.loopbacks, place);
+export const loopback = ({ place }: Member) => IPV6.address(SUBNETS.loopbacks, place);
 export const linksOf = (plan: Plan) => plan.segments.flatMap(({ links }) => links);
 export const serverSegment = (plan: Plan) => plan.segments.find(({ ends }) => ends[1].name === 'server');
 export const bypassOf = (plan: Plan) => plan.segments.find(({ use }) => use === 'bypass');
 export const isTunnelled = (plan: Plan) => plan.marking.mode !== 'inline';
 
+export const clientAddress = ({ family }: Plan) => family.address(SUBNETS.client, 1);
+export const anycastAddress = ({ family }: Plan) => family.address(SUBNETS.anycast, 1);
+
+/** The plan for each family that its network can mark. IPv4 needs a tunnel, also beside IPv6 that is marked inline. */
+export function forEachFamily(plan: Plan): Plan[] {
+  const translatesInside = plan.members.some(
+    ({ name, netfilter }) => netfilter === 'snat' && name !== 'first',
+  );
+  if (translatesInside || member(plan, 'last').role === 'bridge') return [plan];
+  const marking: Marking = isTunnelled(plan) ? plan.marking : { ...plan.marking, mode: 'encap' };
+  const ipv4 = { ...plan, family: IPV4, marking };
+  return plan.ipv4First ? [ipv4, plan] : [plan, ipv4];
+}
+
 /** Where the client sends to reach the server alone. */
 export function serviceAddress(plan: Plan): string {
   const translated = plan.members.some(({ netfilter }) => netfilter === 'dnat');
+  const { address } = plan.family;
   return translated ? address(SUBNETS.dnat, 1) : address(serverSegment(plan).number, 2);
 }
 
@@ -116,6 +133,7 @@ export function describePlan(plan: Plan): string {
     }),
   );
   const marking = listed(mode, `${sample} ${freq}`, `${markBytes(plan)} bytes`, bothWays && 'both ways');
-  const order = plan.tcpFirst ? 'TCP first' : 'TCP last';
+  const families = forEachFamily(plan).map(({ family }) => `IPv${family.version}`);
+  const order = listed(plan.tcpFirst ? 'TCP first' : 'TCP last', families.join(' and then '));
   return [...members, ...links, `marking: ${marking}, ext-flags ${extFlags}; ${order}`].join('\n');
 }

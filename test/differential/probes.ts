@@ -2,23 +2,28 @@
 
 import { Dice } from '../support/dice';
 import { range } from '../support/range';
-import { HEADER_BYTES, MIN_MTU } from './family';
-import { markBytes, type Plan, pathMtu, routerCount, serverSegment, way } from './plan';
+import { IPV4, MIN_MTU } from './family';
+import { HOST_MTU, markBytes, type Plan, pathMtu, routerCount, serverSegment, way } from './plan';
 
 export const USUAL_HOP_LIMIT = 64;
 /** A packet of this size fits every link with any mark. */
 const SMALL = 1100;
+const LEAST_TUNNELLED_TTL = 16;
 
 /** One flow. Nothing else is under way while it runs. */
 export interface Probe {
   kind: 'udp' | 'train' | 'ping' | 'tcp';
   /** Of each packet, with all its headers. For TCP, the bytes of each turn in each direction. */
   sizes: number[];
-  /** Larger packets leave as fragments of this size. */
+  /** Larger packets leave as fragments of this size. IPv4 has Don't Fragment unless this is set. */
   fragmentAt?: number;
   hopLimit?: number;
+  /** With that option of IPv4, as from `ping -R`. */
+  recordsRoute?: boolean;
   to?: 'closed port' | 'anycast';
 }
+
+export const isFragmented = ({ sizes, fragmentAt }: Probe) => sizes.some((size) => size > fragmentAt);
 
 const repeat = (count: number, size: number) => range(count).map(() => size);
 
@@ -41,9 +46,27 @@ function carriesFragmentedReplies(plan: Plan): boolean {
   return pathMtu(plan, 'back') === link.mtu && !(link.medium === 'bridge port' && link.ends[0].netfilter);
 }
 
+/** Datagrams that routers may cut up, TTLs on both sides of the least that is tunnelled, and options. */
+function ipv4Probes(plan: Plan, dice: Dice): Probe[] {
+  const small = () => dice.between(100, SMALL);
+  return [
+    ...criticalSizes(plan, dice).flatMap((size): Probe[] => [
+      { kind: 'udp', sizes: [size], fragmentAt: HOST_MTU },
+      { kind: 'train', sizes: repeat(dice.between(2, 5), size), fragmentAt: HOST_MTU },
+    ]),
+    ...[LEAST_TUNNELLED_TTL, LEAST_TUNNELLED_TTL + 1, 255].map(
+      (hopLimit): Probe => ({ kind: 'udp', sizes: [small()], hopLimit }),
+    ),
+    { kind: 'ping', sizes: [small()], recordsRoute: true },
+    { kind: 'udp', sizes: [small(), small()], recordsRoute: true },
+  ];
+}
+
 function datagramProbes(plan: Plan, dice: Dice): Probe[] {
   const mtu = pathMtu(plan, 'forth');
-  const small = () => dice.between(HEADER_BYTES + 24, SMALL);
+  const small = () => dice.between(plan.family.headerBytes + 24, SMALL);
+  // A socket of IPv4 cannot choose the size of its fragments.
+  const cutAt = (size: number) => (plan.family === IPV4 ? HOST_MTU : size);
   const mixed = () => range(12).map(() => dice.pick([small(), mtu, mtu - markBytes(plan)]));
   const probes: Probe[] = [
     ...criticalSizes(plan, dice).flatMap((size): Probe[] => [
@@ -54,7 +77,7 @@ function datagramProbes(plan: Plan, dice: Dice): Probe[] {
     { kind: 'udp', sizes: mixed() },
     { kind: 'train', sizes: [...repeat(8, mtu), small()] },
     { kind: 'train', sizes: repeat(20, small()) },
-    ...[MIN_MTU, mtu, mtu].map(
+    ...[MIN_MTU, mtu, mtu].map(cutAt).map(
       (fragmentAt): Probe => ({
         kind: 'udp',
         sizes: range(3).map(() => dice.between(1501, 5000)),
@@ -72,7 +95,8 @@ function datagramProbes(plan: Plan, dice: Dice): Probe[] {
     ...[small(), small(), mtu - markBytes(plan), mtu].map((size): Probe => ({ kind: 'ping', sizes: [size] })),
   ];
   if (carriesFragmentedReplies(plan))
-    probes.push({ kind: 'ping', sizes: [dice.between(1501, 4000)], fragmentAt: mtu });
+    probes.push({ kind: 'ping', sizes: [dice.between(1501, 4000)], fragmentAt: cutAt(mtu) });
+  if (plan.family === IPV4) probes.push(...ipv4Probes(plan, dice));
   return dice.shuffle(probes);
 }
 
@@ -86,7 +110,7 @@ export function drawProbes(plan: Plan) {
   const connections: Probe[] = [
     { kind: 'tcp', sizes: [dice.between(200_000, 300_000)] },
     { kind: 'tcp', sizes: repeat(10, dice.between(1500, 6000)) },
-    { kind: 'tcp', sizes: repeat(4, pathMtu(plan, 'forth') - HEADER_BYTES - 32) },
+    { kind: 'tcp', sizes: repeat(4, pathMtu(plan, 'forth') - plan.family.headerBytes - 32) },
   ];
   return {
     datagrams: datagramProbes(plan, dice),
@@ -95,11 +119,12 @@ export function drawProbes(plan: Plan) {
   };
 }
 
-export function describeProbe({ kind, sizes, fragmentAt, hopLimit, to }: Probe): string {
+export function describeProbe({ kind, sizes, fragmentAt, hopLimit, recordsRoute, to }: Probe): string {
   const alike = sizes.length > 1 && sizes.every((size) => size === sizes[0]);
   return [
     `${kind} of ${alike ? `${sizes.length} x ${sizes[0]}` : sizes.join(', ')} bytes`,
-    fragmentAt && `in fragments of ${fragmentAt}`,
+    fragmentAt && `in fragments of up to ${fragmentAt}`,
+    recordsRoute && 'with Record Route',
     hopLimit && `with hop limit ${hopLimit}`,
     to && `to ${to}`,
   ]

@@ -1,16 +1,20 @@
 /** Sends a probe, and gives what the hosts saw of it. */
 import { createHash } from 'node:crypto';
-import { ECHO, HEADER_BYTES } from './family';
+import { checksum, u16 } from '../support/packet';
+import { type Family, IPV4, IPV6 } from './family';
 import { type Network, SERVICE_PORT } from './network';
-import { ANYCAST, serviceAddress } from './plan';
+import { anycastAddress, serviceAddress } from './plan';
 import { type Probe, USUAL_HOP_LIMIT } from './probes';
 
 const CLOSED_PORT = 7009;
 /** Of UDP and of an echo alike. */
 export const TRANSPORT_BYTES = 8;
+/** With room for nine addresses. */
+const RECORD_ROUTE = Buffer.concat([Buffer.from([7, 39, 4]), Buffer.alloc(37)]);
 
 export interface Message {
   host: string;
+  family: Family;
   source: string;
   hopLimit: number;
   trafficClass: number;
@@ -29,35 +33,58 @@ export interface Exchange {
   connection?: { host: string; outcome: string };
 }
 
-function payloadsOf({ kind, sizes }: Probe, port: number): Buffer[] {
+const optionsOf = ({ recordsRoute }: Probe) => (recordsRoute ? RECORD_ROUTE : Buffer.alloc(0));
+
+function payloadsOf(family: Family, probe: Probe, port: number): Buffer[] {
+  const { kind, sizes } = probe;
   if (kind === 'tcp') return [];
   return sizes.map((size, index) => {
-    const outputLength = size - HEADER_BYTES - TRANSPORT_BYTES;
+    const outputLength = size - family.headerBytes - optionsOf(probe).length - TRANSPORT_BYTES;
     // The first byte keeps it from passing for IPFIX, which is never marked.
     return createHash('shake128', { outputLength }).update(`${port} ${index}`).digest().fill(0xff, 0, 1);
   });
 }
 
-function commandsFor(probe: Probe, destination: string, port: number, payloads: Buffer[]): string[] {
+function echoRequest(family: Family, identifier: number, payload: Buffer): Buffer {
+  const message = Buffer.concat([
+    Buffer.from([family.echo.request, 0, 0, 0]),
+    u16(identifier),
+    u16(0),
+    payload,
+  ]);
+  // The kernel sums ICMPv6 itself.
+  if (family === IPV4) message.writeUInt16BE(checksum(message), 2);
+  return message;
+}
+
+function commandsFor(
+  family: Family,
+  probe: Probe,
+  destination: string,
+  port: number,
+  payloads: Buffer[],
+): string[] {
   const { kind, sizes, fragmentAt = 0, hopLimit = USUAL_HOP_LIMIT, to } = probe;
   const flow = `${port} ${destination} ${to === 'closed port' ? CLOSED_PORT : SERVICE_PORT}`;
-  const udp = (payload: Buffer, segment = 0) =>
-    `udp ${flow} ${hopLimit} ${fragmentAt} ${segment} ${payload.toString('hex')}`;
+  const header = `${hopLimit} ${fragmentAt} ${optionsOf(probe).toString('hex') || '-'}`;
+  const udp = (payload: Buffer, segment = 0) => `udp ${flow} ${header} ${segment} ${payload.toString('hex')}`;
   if (kind === 'tcp') return [`tcp ${flow} ${sizes[0]} ${sizes.length}`];
   if (kind === 'train') return [udp(Buffer.concat(payloads), payloads[0].length)];
   if (kind === 'udp') return payloads.map((payload) => udp(payload));
-  const header = Buffer.from([ECHO.request, 0, 0, 0, port >> 8, port, 0, 0]).toString('hex');
-  return payloads.map((payload) => `icmp ${destination} ${fragmentAt} ${header}${payload.toString('hex')}`);
+  return payloads.map(
+    (payload) => `icmp ${destination} ${header} ${echoRequest(family, port, payload).toString('hex')}`,
+  );
 }
 
 export async function send({ plan, endpoints }: Network, probe: Probe, port: number): Promise<Exchange> {
-  const destination = probe.to === 'anycast' ? ANYCAST : serviceAddress(plan);
-  const payloads = payloadsOf(probe, port);
-  const lines = await endpoints.run(commandsFor(probe, destination, port, payloads));
+  const destination = probe.to === 'anycast' ? anycastAddress(plan) : serviceAddress(plan);
+  const payloads = payloadsOf(plan.family, probe, port);
+  const lines = await endpoints.run(commandsFor(plan.family, probe, destination, port, payloads));
   const linesOf = (...kinds: string[]) => lines.filter(([kind]) => kinds.includes(kind));
   const toMessage = ([, host, source, hopLimit, trafficClass, hex]: string[]): Message => ({
     host,
-    source,
+    family: source.includes('.') ? IPV4 : IPV6,
+    source: source.replace('::ffff:', ''),
     hopLimit: Number(hopLimit),
     trafficClass: Number(trafficClass),
     bytes: Buffer.from(hex, 'hex'),

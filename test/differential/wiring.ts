@@ -1,5 +1,5 @@
 /** The `ip` and `nft` input that makes each member of a plan. */
-import { address, subnet } from './family';
+import { FAMILIES, type Family, IPV6, subnet } from './family';
 import {
   type Link,
   linksOf,
@@ -44,8 +44,10 @@ function addressCommands(device: string, subnetNumber: number, side: number): st
   const [own, peer] = [1 + side, 2 - side];
   return [
     `link set ${device} address ${mac(subnetNumber, own)} up`,
-    `address add ${address(subnetNumber, own)}/64 dev ${device} nodad`,
-    `neighbour replace ${address(subnetNumber, peer)} lladdr ${mac(subnetNumber, peer)} dev ${device}`,
+    ...FAMILIES.flatMap(({ version, address, prefixLength }) => [
+      `address add ${address(subnetNumber, own)}/${prefixLength} dev ${device} ${version === 6 ? 'nodad' : ''}`,
+      `neighbour replace ${address(subnetNumber, peer)} lladdr ${mac(subnetNumber, peer)} dev ${device}`,
+    ]),
   ];
 }
 
@@ -55,7 +57,7 @@ function overlayCommands(plan: Plan, link: Link, owner: Member): string[] {
     link.ends.indexOf(owner),
     underlayOn(link, owner),
   ];
-  const ends = `local ${address(number, 1 + side)} remote ${address(number, 2 - side)}`;
+  const ends = `local ${IPV6.address(number, 1 + side)} remote ${IPV6.address(number, 2 - side)}`;
   return [
     `link set ${underlay} mtu ${link.mtu + UNDERLAY_ROOM}`,
     ...addressCommands(underlay, number, side),
@@ -82,42 +84,44 @@ export function deviceCommands(plan: Plan, owner: Member): string[] {
       ? [`address add ${loopback(owner)} dev lo`]
       : []),
     ...(owner.name === 'server' || owner.name === 'twin'
-      ? [`address add ${address(SUBNETS.anycast, 1)} dev lo`]
+      ? FAMILIES.map(({ address }) => `address add ${address(SUBNETS.anycast, 1)} dev lo`)
       : []),
   ];
 }
 
-export function routeCommands(plan: Plan, owner: Member): string[] {
+export function routeCommands(plan: Plan, owner: Member, family: Family): string[] {
   const segments = (side: number, ...uses: Segment['use'][]) =>
     plan.segments.filter(({ ends, use }) => ends[side] === owner && uses.includes(use));
   const nextHop = (segment: Segment) =>
-    `nexthop via ${address(segment.number, 2 - segment.ends.indexOf(owner))} dev ${routedDevice(segment, owner)}`;
+    `nexthop via ${family.address(segment.number, 2 - segment.ends.indexOf(owner))} dev ${routedDevice(segment, owner)}`;
   const route = (prefix: string, over: Segment[]) =>
     over.length ? [`route add ${prefix} ${over.map(nextHop).join(' ')}`] : [];
   const forth = segments(0, 'both', 'forth');
-  if (owner.name === 'client') return route('default', forth);
+  if (owner.name === 'client') return route(family.everywhere, forth);
   const toServer = serverSegment(plan);
-  const further = plan.members.filter(({ place }) => place > owner.place).map(loopback);
+  const further = plan.members.filter(({ place }) => family === IPV6 && place > owner.place).map(loopback);
   // A router that only one direction passes still needs a way for its errors.
   const back = segments(1, 'both', 'back', 'anycast');
   return [
-    ...route('default', back.length ? back : segments(1, 'forth')),
-    ...route(subnet(SUBNETS.client), segments(1, 'bypass')),
-    ...route(subnet(SUBNETS.anycast), [...forth, ...segments(0, 'anycast')]),
+    ...route(family.everywhere, back.length ? back : segments(1, 'forth')),
+    ...route(subnet(family, SUBNETS.client), segments(1, 'bypass')),
+    ...route(subnet(family, SUBNETS.anycast), [...forth, ...segments(0, 'anycast')]),
     ...(toServer.ends[0] === owner
       ? []
-      : [subnet(toServer.number), subnet(SUBNETS.dnat), ...new Set(further)]
+      : [subnet(family, toServer.number), subnet(family, SUBNETS.dnat), ...new Set(further)]
     ).flatMap((prefix) => route(prefix, forth.length ? forth : segments(0, 'back'))),
   ];
 }
 
-export function ruleset(plan: Plan, { netfilter }: Member): string {
+export function ruleset(plan: Plan, { netfilter }: Member, family: Family): string {
+  const { version, address } = family;
+  const ip = version === 6 ? 'ip6' : 'ip';
   const server = address(serverSegment(plan).number, 2);
   const chain = {
     conntrack: 'type filter hook forward priority 0; ct state established counter',
     firewall: 'type filter hook forward priority 0; ct state invalid drop',
-    snat: `type nat hook postrouting priority 100; ip6 saddr ${address(SUBNETS.client, 1)} snat to ${address(SUBNETS.snat, 1)}`,
-    dnat: `type nat hook prerouting priority -100; ip6 daddr ${subnet(SUBNETS.dnat)} dnat to ${server}`,
+    snat: `type nat hook postrouting priority 100; ${ip} saddr ${address(SUBNETS.client, 1)} snat to ${address(SUBNETS.snat, 1)}`,
+    dnat: `type nat hook prerouting priority -100; ${ip} daddr ${subnet(family, SUBNETS.dnat)} dnat to ${server}`,
   }[netfilter];
-  return `table ip6 lab { chain rules { ${chain}; }; }`;
+  return `table ${ip} lab { chain rules { ${chain}; }; }`;
 }

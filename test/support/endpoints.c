@@ -6,11 +6,14 @@
 //   cpus                                      prints "cpus OWN OTHER"; RPS may steer to these two
 //   cable NETNS DEVICE NETNS DEVICE           makes two TAP devices, and copies frames between them
 //   member NETNS                              `settle` watches its devices
-//   host NETNS NAME PORT                      listens for UDP, TCP and ICMPv6, and sees every packet
-//   udp SPORT ADDRESS PORT HOPS MTU GSO HEX   fragments at MTU; with GSO above 0, a train of that size
-//   icmp ADDRESS MTU HEX                      a message with its header
+//   host NETNS NAME PORT                      listens for UDP, TCP and ICMP, and sees every packet
+//   udp SPORT ADDRESS PORT HEADER GSO HEX     with GSO above 0, a train of that size
+//   icmp ADDRESS HEADER HEX                   a message with its header
 //   tcp SPORT ADDRESS PORT BYTES TURNS        in each turn, BYTES go there and then as many back
 //   settle                                    prints "settled" once no packet is under way
+//
+// HEADER is three words: the hop limit, the MTU to fragment at or 0, and IPv4's options in hex or "-". IPv4
+// fragments at its link's MTU whatever is asked, and has Don't Fragment with an MTU of 0.
 //
 // Meanwhile it prints what the hosts get:
 //
@@ -19,6 +22,7 @@
 //   tcp HOST|- OUTCOME
 #define _GNU_SOURCE
 #include <arpa/inet.h>
+#include <ctype.h>
 #include <err.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -42,7 +46,13 @@ enum { MAX_SOURCES = 64, MAX_MEMBERS = 32, MAX_WORDS = 8, SNAP_LENGTH = 80, BUFF
 // Assured forwarding, and able to take congestion marks.
 enum { TRAFFIC_CLASS = 0x2a };
 
-enum kind { CABLE, UDP, ICMP, SNIFFER, LISTENER };
+enum kind { CABLE, UDP, ICMP, ICMPV6, SNIFFER, LISTENER };
+
+union address {
+  struct sockaddr any;
+  struct sockaddr_in ipv4;
+  struct sockaddr_in6 ipv6;
+};
 
 static struct source {
   enum kind kind;
@@ -90,15 +100,25 @@ static void choose_cpus(void) {
   move_to(cpus[0]);
 }
 
-static struct sockaddr_in6 address_of(const char *text, int port) {
-  struct sockaddr_in6 address = {.sin6_family = AF_INET6, .sin6_port = htons(port)};
-  if (!inet_pton(AF_INET6, text, &address.sin6_addr)) errx(2, "bad address %s", text);
+static bool is_ipv4(const union address *address) {
+  return address->any.sa_family == AF_INET;
+}
+
+static void *bytes_of(union address *address) {
+  return is_ipv4(address) ? (void *)&address->ipv4.sin_addr : &address->ipv6.sin6_addr;
+}
+
+// Both families have their port in the same place.
+static union address address_of(const char *text, int port) {
+  union address address = {.ipv6 = {strchr(text, ':') ? AF_INET6 : AF_INET, htons(port)}};
+  if (!inet_pton(address.any.sa_family, text, bytes_of(&address))) errx(2, "bad address %s", text);
   return address;
 }
 
-static int bound_socket(int type, int protocol, int port) {
-  int made = check(socket(AF_INET6, type | SOCK_NONBLOCK, protocol), "socket");
-  struct sockaddr_in6 any = address_of("::", port);
+// One of IPv6 hears IPv4 too, unless it is raw.
+static int bound_socket(int family, int type, int protocol, int port) {
+  int made = check(socket(family, type | SOCK_NONBLOCK, protocol), "socket");
+  union address any = address_of(family == AF_INET ? "0.0.0.0" : "::", port);
   if (port) check(bind(made, (void *)&any, sizeof(any)), "bind");
   return made;
 }
@@ -107,6 +127,10 @@ static void add_source(int descriptor, enum kind kind, const char *host, int far
   if (source_count == MAX_SOURCES) errx(2, "too many hosts and cables");
   if (kind != CABLE && kind != LISTENER) set_option(descriptor, SOL_SOCKET, SO_RCVBUFFORCE, BUFFER_BYTES);
   if (kind == UDP || kind == ICMP) {
+    set_option(descriptor, SOL_IP, IP_RECVTTL, 1);
+    set_option(descriptor, SOL_IP, IP_RECVTOS, 1);
+  }
+  if (kind == UDP || kind == ICMPV6) {
     set_option(descriptor, SOL_IPV6, IPV6_RECVHOPLIMIT, 1);
     set_option(descriptor, SOL_IPV6, IPV6_RECVTCLASS, 1);
   }
@@ -139,31 +163,36 @@ static void add_member(const char *netns) {
 
 static void add_host(const char *netns, const char *name, int port) {
   enter(netns);
-  int listener = bound_socket(SOCK_STREAM, 0, port);
+  int listener = bound_socket(AF_INET6, SOCK_STREAM, 0, port);
   check(listen(listener, 8), "listen");
   add_source(listener, LISTENER, name, -1);
-  add_source(bound_socket(SOCK_DGRAM, 0, port), UDP, name, -1);
-  add_source(bound_socket(SOCK_RAW, IPPROTO_ICMPV6, 0), ICMP, name, -1);
+  add_source(bound_socket(AF_INET6, SOCK_DGRAM, 0, port), UDP, name, -1);
+  add_source(bound_socket(AF_INET, SOCK_RAW, IPPROTO_ICMP, 0), ICMP, name, -1);
+  add_source(bound_socket(AF_INET6, SOCK_RAW, IPPROTO_ICMPV6, 0), ICMPV6, name, -1);
   add_source(check(socket(AF_PACKET, SOCK_DGRAM | SOCK_NONBLOCK, htons(ETH_P_ALL)), "socket"), SNIFFER, name,
              -1);
   if (sender_netns >= 0) return;
   sender_netns = check(open(netns, O_RDONLY), netns);
-  struct sockaddr_in6 self = address_of("::1", port + 1);
+  union address self = address_of("::1", port + 1);
   loopback = check(socket(AF_INET6, SOCK_DGRAM, 0), "socket");
   check(bind(loopback, (void *)&self, sizeof(self)), "bind");
   check(connect(loopback, (void *)&self, sizeof(self)), "connect");
 }
 
-static void print_bytes(long length) {
-  for (long index = 0; index < length; index++) {
+static void print_bytes(long start, long length) {
+  for (long index = start; index < length; index++) {
     putchar_unlocked("0123456789abcdef"[bytes[index] >> 4]);
     putchar_unlocked("0123456789abcdef"[bytes[index] & 15]);
   }
   putchar('\n');
 }
 
+static int number_in(struct cmsghdr *item) {
+  return item->cmsg_len == CMSG_LEN(1) ? *CMSG_DATA(item) : *(int *)CMSG_DATA(item);
+}
+
 static bool print_message(int socket, const struct source *source) {
-  struct sockaddr_in6 from;
+  union address from;
   struct cmsghdr control[8];
   struct iovec data = {bytes, sizeof(bytes)};
   struct msghdr message = {&from, sizeof(from), &data, 1, control, sizeof(control), 0};
@@ -171,11 +200,12 @@ static bool print_message(int socket, const struct source *source) {
   if (length < 0) return false;
   int hops = -1, class = -1;
   for (struct cmsghdr *item = CMSG_FIRSTHDR(&message); item; item = CMSG_NXTHDR(&message, item))
-    memcpy(item->cmsg_type == IPV6_HOPLIMIT ? &hops : &class, CMSG_DATA(item), sizeof(int));
+    *(item->cmsg_type == IPV6_HOPLIMIT || item->cmsg_type == IP_TTL ? &hops : &class) = number_in(item);
   char text[INET6_ADDRSTRLEN];
   printf("%s %s %s %d %d ", source->kind == UDP ? "udp" : "icmp", source->host,
-         inet_ntop(AF_INET6, &from.sin6_addr, text, sizeof(text)), hops, class);
-  print_bytes(length);
+         inet_ntop(from.any.sa_family, bytes_of(&from), text, sizeof(text)), hops, class);
+  // A raw socket of IPv4 gives the header too.
+  print_bytes(source->kind == ICMP ? 4 * (bytes[0] & 15) : 0, length);
   return true;
 }
 
@@ -186,7 +216,7 @@ static bool print_packet(int socket, const struct source *source) {
   if (length < 0) return false;
   if (from.sll_ifindex == 1 || from.sll_pkttype == PACKET_MULTICAST) return true;
   printf("%s %s ", from.sll_pkttype == PACKET_OUTGOING ? "out" : "in", source->host);
-  print_bytes(length);
+  print_bytes(0, length);
   return true;
 }
 
@@ -208,11 +238,9 @@ static bool take_connection(int listener, const struct source *source) {
 
 // Waits for the sources and for `others` more descriptors, and empties the sources.
 static void serve(int others, int timeout_ms) {
-  static bool (*const take[])(int, const struct source *) = {[CABLE] = copy_frame,
-                                                             [UDP] = print_message,
-                                                             [ICMP] = print_message,
-                                                             [SNIFFER] = print_packet,
-                                                             [LISTENER] = take_connection};
+  static bool (*const take[])(int, const struct source *) = {
+      [CABLE] = copy_frame,     [UDP] = print_message,    [ICMP] = print_message,
+      [ICMPV6] = print_message, [SNIFFER] = print_packet, [LISTENER] = take_connection};
   check(poll(polled, source_count + others, timeout_ms), "poll");
   for (int index = 0; index < source_count; index++)
     while (polled[index].revents && take[sources[index].kind](polled[index].fd, &sources[index])) continue;
@@ -249,28 +277,47 @@ static void settle(void) {
   fflush(stdout);
 }
 
-static int sending_socket(int type, int protocol, int port) {
+static int sending_socket(const union address *to, int type, int protocol, int port) {
   check(setns(sender_netns, CLONE_NEWNET), "setns");
-  return bound_socket(type, protocol, port);
+  return bound_socket(to->any.sa_family, type, protocol, port);
+}
+
+static size_t read_bytes(const char *hex) {
+  size_t length = 0;
+  for (; length < sizeof(bytes) && isxdigit(hex[2 * length]); length++)
+    bytes[length] = strtol((char[]){hex[2 * length], hex[2 * length + 1], 0}, NULL, 16);
+  return length;
 }
 
 // It ignores what the host has learnt of the path, so that no message depends on those before it.
-static void send_message(int sender, struct sockaddr_in6 to, int mtu, const char *hex) {
-  size_t length = 0;
-  for (; length < sizeof(bytes) && hex[2 * length]; length++)
-    bytes[length] = strtol((char[]){hex[2 * length], hex[2 * length + 1], 0}, NULL, 16);
-  set_option(sender, SOL_IPV6, IPV6_MTU_DISCOVER, IPV6_PMTUDISC_OMIT);
-  set_option(sender, SOL_IPV6, IPV6_MTU, mtu);
-  set_option(sender, SOL_IPV6, IPV6_TCLASS, TRAFFIC_CLASS);
-  check(sendto(sender, bytes, length, 0, (void *)&to, sizeof(to)), "sendto");
+static void send_message(int sender, const union address *to, char **header, const char *hex) {
+  int hops = atoi(header[0]), mtu = atoi(header[1]);
+  if (is_ipv4(to)) {
+    set_option(sender, SOL_IP, IP_TTL, hops);
+    set_option(sender, SOL_IP, IP_MTU_DISCOVER, mtu ? IP_PMTUDISC_OMIT : IP_PMTUDISC_PROBE);
+    set_option(sender, SOL_IP, IP_TOS, TRAFFIC_CLASS);
+    check(setsockopt(sender, SOL_IP, IP_OPTIONS, bytes, read_bytes(header[2])), "IP_OPTIONS");
+  } else {
+    set_option(sender, SOL_IPV6, IPV6_UNICAST_HOPS, hops);
+    set_option(sender, SOL_IPV6, IPV6_MTU_DISCOVER, IPV6_PMTUDISC_OMIT);
+    set_option(sender, SOL_IPV6, IPV6_MTU, mtu);
+    set_option(sender, SOL_IPV6, IPV6_TCLASS, TRAFFIC_CLASS);
+  }
+  check(sendto(sender, bytes, read_bytes(hex), 0, &to->any, sizeof(*to)), "sendto");
   close(sender);
 }
 
 static void send_udp(char **words) {
-  int sender = sending_socket(SOCK_DGRAM, 0, atoi(words[0]));
-  set_option(sender, SOL_IPV6, IPV6_UNICAST_HOPS, atoi(words[3]));
-  set_option(sender, SOL_UDP, UDP_SEGMENT, atoi(words[5]));
-  send_message(sender, address_of(words[1], atoi(words[2])), atoi(words[4]), words[6]);
+  union address to = address_of(words[1], atoi(words[2]));
+  int sender = sending_socket(&to, SOCK_DGRAM, 0, atoi(words[0]));
+  set_option(sender, SOL_UDP, UDP_SEGMENT, atoi(words[6]));
+  send_message(sender, &to, words + 3, words[7]);
+}
+
+static void send_icmp(char **words) {
+  union address to = address_of(words[0], 0);
+  int sender = sending_socket(&to, SOCK_RAW, is_ipv4(&to) ? IPPROTO_ICMP : IPPROTO_ICMPV6, 0);
+  send_message(sender, &to, words + 1, words[4]);
 }
 
 static long now_ms(void) {
@@ -316,8 +363,8 @@ static void abort_connection(int socket) {
 }
 
 static void converse(char **words) {
-  int client = sending_socket(SOCK_STREAM, 0, atoi(words[0]));
-  struct sockaddr_in6 to = address_of(words[1], atoi(words[2]));
+  union address to = address_of(words[1], atoi(words[2]));
+  int client = sending_socket(&to, SOCK_STREAM, 0, atoi(words[0]));
   set_option(client, SOL_TCP, TCP_NODELAY, 1);
   if (connect(client, (void *)&to, sizeof(to)) < 0 && errno != EINPROGRESS) err(1, "connect");
   const char *failure = NULL;
@@ -345,11 +392,10 @@ static void obey(char *line) {
     add_member(words[0]);
   } else if (count == 3 && !strcmp(command, "host")) {
     add_host(words[0], words[1], atoi(words[2]));
-  } else if (count == 7 && !strcmp(command, "udp")) {
+  } else if (count == 8 && !strcmp(command, "udp")) {
     send_udp(words);
-  } else if (count == 3 && !strcmp(command, "icmp")) {
-    send_message(sending_socket(SOCK_RAW, IPPROTO_ICMPV6, 0), address_of(words[0], 0), atoi(words[1]),
-                 words[2]);
+  } else if (count == 5 && !strcmp(command, "icmp")) {
+    send_icmp(words);
   } else if (count == 5 && !strcmp(command, "tcp")) {
     converse(words);
   } else if (!strcmp(command, "settle")) {
