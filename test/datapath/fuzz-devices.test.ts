@@ -1,11 +1,13 @@
 /** Generated packets that a test run of a tc program cannot carry, through real devices and against the model. */
 import fc from 'fast-check';
-import { ipv6, JUMBO_MTU, TCP, UDP, udp, withHopLimit } from '../support/packet';
+import { ipv4Of } from '../support/ipv4';
+import { ipv6, isIpv4, JUMBO_MTU, TCP, UDP, udp, withHopLimit } from '../support/packet';
 import { BEHIND, createRouter, type Router, SIDES, stayOnThisCpu } from '../support/router';
 import { createTap, type Tap } from '../support/tap';
 import { type Aggregate, aggregates, bigTcp, segmentsOf, wholeOf } from './model/aggregates';
 import { choicesIn, compare, holdsUntil, PACKETS, routes, TIME_LIMIT_MS } from './model/check';
 import { dissect, isIpv6 } from './model/dissect';
+import { dissectIpv4, hasIpv4Header } from './model/ipv4';
 import { damage, damaged, jumboPacket, soundPacket } from './model/packets';
 import { arrive, leave, onward } from './model/router';
 
@@ -20,9 +22,9 @@ describe.each(['tun', 'tap'] as const)('%s', (mode) => {
     run(
       'nft -f -',
       'flush ruleset',
-      'add table ip6 test',
+      'add table inet test',
       ...hooks.map(
-        (hook) => `add chain ip6 test ${hook} { type filter hook ${hook} priority 0; policy drop; }`,
+        (hook) => `add chain inet test ${hook} { type filter hook ${hook} priority 0; policy drop; }`,
       ),
     );
 
@@ -35,11 +37,14 @@ describe.each(['tun', 'tap'] as const)('%s', (mode) => {
       east: createTap(router.lab, 'router', mode, 'core'),
     };
     run(
-      'ip -6 -batch -',
+      'ip -batch -',
+      `route replace ${ipv4Of(BEHIND.outside)} dev edge`,
+      'route replace 0.0.0.0/0 dev core',
       `route replace ${BEHIND.outside}/64 dev edge`,
       `route replace ${BEHIND.east}/64 dev core`,
       `route replace ${SIDES.east}/128 dev core`,
     );
+    for (const name of ['edge', 'core']) router.lab.sysctl('router', `ipv4/conf/${name}/rp_filter`, 0);
     await router.configure({ routes, interfaces: [{ name: 'edge', edge: true }, { name: 'core' }] });
   });
 
@@ -75,7 +80,7 @@ describe.each(['tun', 'tap'] as const)('%s', (mode) => {
       await holds(PACKETS / 100, inputs, ({ sound, harms, linear }) => {
         const packet = harms.reduce(damaged, sound);
         // A TUN device knows the protocol by the version.
-        if (!isIpv6(packet)) return;
+        if (!isIpv6(packet) && !hasIpv4Header(packet)) return;
         const holding = { linear: Math.min(linear, packet.length) };
         for (const side of ['outside', 'east'] as const) {
           const arrived = devices[side].receive(packet, holding);
@@ -100,7 +105,7 @@ describe.each(['tun', 'tap'] as const)('%s', (mode) => {
     devices[aggregate.from].receive(packet, holding);
     const wire = devices[aggregate.to].left();
     // A TCP checksum of zero has two spellings.
-    for (const { flow, payload } of wire.map(dissect))
+    for (const { flow, payload } of wire.map((item) => (isIpv4(item) ? dissectIpv4(item) : dissect(item))))
       if (flow.protocol === TCP && payload.readUInt16BE(16) === 0) payload.writeUInt16BE(0xffff, 16);
     return { packet, wire, events: router.events() };
   }
@@ -127,15 +132,19 @@ describe.each(['tun', 'tap'] as const)('%s', (mode) => {
         const wanted = segmentsOf(aggregate, size).map((segment) =>
           pass(segment, fits || protocol === TCP ? undefined : 0),
         );
+        const whole = wanted[0].events.map((event) =>
+          isIpv4(packet) ? { ...event, length: packet.length } : event,
+        );
         compare(
           packet,
           { packet: Buffer.concat(wire), events },
-          { packet: Buffer.concat(wanted.map((segment) => segment.packet)), events: wanted[0].events },
+          { packet: Buffer.concat(wanted.map((segment) => segment.packet)), events: whole },
         );
         if (events.length > 0) expect(events.at(-1).segments).toBe(wire.length);
         met.add(fits ? `${events.at(-1)?.role}` : 'no room');
+        if (isIpv4(packet) && events.length > 0) met.add('IPv4');
       });
-      expect([...met]).toEqual(expect.arrayContaining(['encap', 'transit', 'decap', 'no room']));
+      expect([...met]).toEqual(expect.arrayContaining(['encap', 'transit', 'decap', 'no room', 'IPv4']));
     },
     TIME_LIMIT_MS,
   );

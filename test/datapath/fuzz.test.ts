@@ -1,17 +1,27 @@
 /** Generated and damaged packets through the real programs, against a model. `make fuzz` sends many more. */
 import fc from 'fast-check';
-import { address, JUMBO_MTU, withHopLimit } from '../support/packet';
+import {
+  address,
+  etherTypeOf,
+  headerLengthOf,
+  IPV6,
+  isIpv4,
+  JUMBO_MTU,
+  withHopLimit,
+} from '../support/packet';
 import { ethernet, forEachHook, HOOKS, LONGEST_TC_FRAME, ROUTER, type Side } from '../support/router';
 import { choicesIn, compare, holdsUntil, PACKETS, routes, SEED, TIME_LIMIT_MS } from './model/check';
-import { dissect } from './model/dissect';
+import { dissect, isIpv6 } from './model/dissect';
 import { damage, damaged, jumboPacket, soundPacket } from './model/packets';
 import { arrive, leave, type Outcome, onward, wayOf, withoutFirstHeader } from './model/router';
 
 /** XDP unwraps these, and leaves all other work on a packet from the core to tc. */
 function isPlainTunnel(packet: Buffer) {
-  const { tunnelled, trace, badOption } = dissect(packet);
-  return tunnelled && !trace && !badOption;
+  const seen = isIpv6(packet) ? dissect(packet) : undefined;
+  return seen?.tunnelled && seen.protocol === IPV6 && !seen.trace && !seen.badOption;
 }
+
+const hasIoam = (packet: Buffer) => !isIpv4(packet) && dissect(packet).hasIoam;
 
 forEachHook((router, hook) => {
   let sent = 0;
@@ -33,8 +43,12 @@ forEachHook((router, hook) => {
     const actual = router().pass(packet, { from, to });
     compare(packet, actual, to ? onward(arrived, to, choicesIn(actual), from) : arrived);
 
-    if (to === 'outside' && actual.packet) expect(dissect(actual.packet).hasIoam).toBe(false);
-    for (const { kind, role } of actual.events) meet(`${kind} ${role}`);
+    if (to === 'outside' && actual.packet) expect(hasIoam(actual.packet)).toBe(false);
+    if (actual.packet && actual.link.toString('hex', 12) !== etherTypeOf(actual.packet))
+      throw new Error(`wrong Ethernet type for ${packet.toString('hex')}`);
+    for (const event of actual.events)
+      meet(`${event.kind} ${event.role}${event.packet.src.includes(':') ? '' : ' of IPv4'}`);
+    if (isIpv4(packet)) meet('bare IPv4');
     if (!actual.packet) meet('dropped');
     if (actual.redirected) meet('redirected');
     return actual;
@@ -47,7 +61,7 @@ forEachHook((router, hook) => {
       ending.set(address(ROUTER), 24);
       const { packet, redirected } = router().pass(ending, { from: 'east' });
       expect(packet.equals(withHopLimit(original, redirected ? -2 : -1))).toBe(true);
-      meet('unwrapped to the original');
+      meet(`unwrapped to the original${isIpv4(original) ? ' of IPv4' : ''}`);
     } else {
       expect(router().pass(marked, { to: 'outside' }).packet.equals(withHopLimit(original, -1))).toBe(true);
       meet('stripped to the original');
@@ -67,7 +81,7 @@ forEachHook((router, hook) => {
             if (step > 0) packet = damaged(step % 3 === 1 ? sound : packet, harms[step - 1]);
             for (const from of ['outside', 'west'] as const) {
               const { events, packet: result } = checkJourney(packet, from);
-              if (events[0]?.role === 'encap' && !dissect(packet).hasIoam) checkUndoing(packet, result);
+              if (events[0]?.role === 'encap' && !hasIoam(packet)) checkUndoing(packet, result);
             }
           }
         },
@@ -80,6 +94,9 @@ forEachHook((router, hook) => {
         'dropped',
         'stripped to the original',
         'unwrapped to the original',
+        'dex encap of IPv4',
+        'dex decap of IPv4',
+        'unwrapped to the original of IPv4',
       ];
       expect([...met.keys()]).toEqual(
         expect.arrayContaining([...common, ...(hook === 'xdp-forward' ? ['redirected'] : [])]),
@@ -95,10 +112,11 @@ forEachHook((router, hook) => {
         0.15,
         soundPacket.filter(({ length }) => length < 200),
         (sound) => {
-          // A test run of a tc program needs a whole IPv6 header.
-          for (let length = hook === 'tc' ? 40 : 0; length < sound.length; length++) {
+          // A test run of a tc program needs a whole IP header.
+          const header = headerLengthOf(sound);
+          for (let length = hook === 'tc' ? header : 0; length < sound.length; length++) {
             checkJourney(sound.subarray(0, length), length % 2 ? 'outside' : 'west');
-            if (length >= 40)
+            if (length >= header)
               checkJourney(
                 damaged(sound, { kind: 'cut evenly', place: length, value: 0 }),
                 length % 2 ? 'west' : 'outside',
@@ -113,13 +131,14 @@ forEachHook((router, hook) => {
     'behind VLAN tags too, and other protocols are left alone',
     () => {
       const tags = fc.array(fc.constantFrom('8100 0005', '88a8 0000'), { maxLength: 8 });
-      const types = fc.constantFrom('86dd', '86dd', '86dd', '86dd', '0800', '0806', '8847');
+      const types = fc.constantFrom('86dd', '86dd', '86dd', '86dd', '0800', '0800', '0806', '8847');
       return holds(
         0.1,
         fc.tuple(soundPacket, fc.option(damage), tags, types),
         ([sound, harm, tagList, type]) => {
-          if (type === '86dd' && tagList.length === 0) return;
           const packet = harm ? damaged(sound, harm) : sound;
+          const isOfItsType = type === etherTypeOf(packet);
+          if (tagList.length === 0 && (isOfItsType || packet.length < 40)) return;
           // The kernel takes a single tag off between XDP and tc, which a test run does not.
           if (hook !== 'tc' && tagList.length === 1 && isPlainTunnel(packet)) return;
           for (const side of ['outside', 'east'] as const) {
@@ -127,7 +146,7 @@ forEachHook((router, hook) => {
             const frame = Buffer.concat([link, packet]);
             const check = ({ verdict, frame: result }, modelled: () => Outcome) => {
               sent++;
-              const { packet: rest, events } = type === '86dd' ? modelled() : { packet, events: [] };
+              const { packet: rest, events } = isOfItsType ? modelled() : { packet, events: [] };
               router().reuseBuffer(side);
               const actual = { packet: verdict === 'pass' ? result : undefined, events: router().events() };
               compare(frame, actual, { packet: rest && Buffer.concat([link, rest]), events });
@@ -159,7 +178,10 @@ forEachHook((router, hook) => {
           for (const from of ['outside', 'west'] as const) {
             sent++;
             router().forget();
-            const { verdict, frame } = router().ingress(Buffer.concat([ethernet(from), packet]), from);
+            const { verdict, frame } = router().ingress(
+              Buffer.concat([ethernet(from, etherTypeOf(packet)), packet]),
+              from,
+            );
             const actual = {
               packet: verdict === 'drop' ? undefined : frame.subarray(14),
               events: router().events(),

@@ -5,6 +5,9 @@ export const [HOP_BY_HOP, TCP, UDP, IPV6, ROUTING, FRAGMENT, ESP, AH, ICMPV6, NO
   0, 6, 17, 41, 43, 44, 50, 51, 58, 59, 60,
 ];
 
+export const [ICMP, IPV4] = [1, 4];
+export const [DONT_FRAGMENT, MORE_FRAGMENTS] = [0x4000, 0x2000];
+
 export const JUMBO_MTU = 9200;
 
 export const hexBytes = (text: string) => Buffer.from(text.replace(/[\s:|]/g, ''), 'hex');
@@ -12,7 +15,7 @@ export const address = (text: string) => addressBytes(parseAddress(text));
 export const u16 = (value: number) => Buffer.from([value >> 8, value]);
 export const u32 = (value: number) => Buffer.from([value >>> 24, value >> 16, value >> 8, value]);
 
-/** A header or payload: its protocol number, and its bytes given what follows it and the IPv6 addresses. */
+/** A header or payload: its protocol number, and its bytes given what follows it and the IP addresses. */
 export interface Layer {
   type: number;
   build(next: number, addresses: Buffer): Buffer;
@@ -64,6 +67,11 @@ export function tcp({
 
 export const icmp = (type: number, body = Buffer.alloc(24), code = 0) =>
   transport(ICMPV6, Buffer.concat([Buffer.from([type, code, 0, 0]), body]), 2);
+/** Its checksum covers no addresses. */
+export function icmpOfIpv4(type: number, body = Buffer.alloc(24), code = 0) {
+  const start = Buffer.from([type, code]);
+  return raw(ICMP, Buffer.concat([start, u16(checksum(start, body)), body]));
+}
 export const raw = (type: number, bytes: Buffer): Layer => ({ type, build: () => bytes });
 
 const extension = (type: number, rest: Buffer): Layer => ({
@@ -159,9 +167,53 @@ export function ipv6(
   ]);
 }
 
-export const inner = (packet: Buffer) => raw(IPV6, packet);
+export interface Ipv4Header extends Omit<Header, 'flowLabel'> {
+  id?: number;
+  /** The flags and the offset. */
+  fragment?: number;
+  options?: Buffer;
+}
+
+/** In ones' complement, where 0xffff is 0 too. */
+const headerSum = (packet: Buffer) =>
+  0xffff - checksum(packet.subarray(0, Math.max(20, 4 * (packet[0] & 15))));
+
+/** Writes the checksum that gives the header this sum. A right one gives 0. */
+function withHeaderSum(packet: Buffer, sum: number) {
+  packet.writeUInt16BE(0, 10);
+  packet.writeUInt16BE((0xffff + sum - headerSum(packet)) % 0xffff, 10);
+  return packet;
+}
+
+export function ipv4(header: Ipv4Header, layer: Layer) {
+  const { src = '10.1.0.1', dst = '10.9.0.2', hopLimit = 64, trafficClass = 0 } = header;
+  const { id = 77, fragment = DONT_FRAGMENT, options = Buffer.alloc(0) } = header;
+  const addresses = Buffer.concat([src, dst].map((text) => address(text).subarray(12)));
+  const payload = layer.build(NO_NEXT, addresses);
+  const packet = Buffer.concat([
+    Buffer.from([0x45 + options.length / 4, trafficClass]),
+    ...[20 + options.length + payload.length, id, fragment].map(u16),
+    Buffer.from([hopLimit, layer.type, 0, 0]),
+    addresses,
+    options,
+    payload,
+  ]);
+  return withHeaderSum(packet, 0);
+}
+
+export const isIpv4 = (packet: Buffer) => packet[0] >> 4 === 4;
+export const etherTypeOf = (packet: Buffer) => (isIpv4(packet) ? '0800' : '86dd');
+export const headerLengthOf = (packet: Buffer) => (isIpv4(packet) ? 20 : 40);
+export const inner = (packet: Buffer) => raw(isIpv4(packet) ? IPV4 : IPV6, packet);
+
+/** A copy with these bytes at these offsets of its header. The checksum is as right or wrong as it was. */
+export function withIpv4Bytes(packet: Buffer, bytes: Record<number, number>) {
+  const copy = Object.assign(Buffer.from(packet), bytes);
+  return copy.equals(packet) ? copy : withHeaderSum(copy, headerSum(packet));
+}
 
 export function withHopLimit(packet: Buffer, change: number) {
+  if (isIpv4(packet) && packet.length >= 20) return withIpv4Bytes(packet, { 8: packet[8] + change });
   const copy = Buffer.from(packet);
   copy[7] += change;
   return copy;

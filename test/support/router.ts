@@ -9,7 +9,8 @@ import { readGeneration } from '../../src/node/state/document';
 import { LAYOUT, word } from '../../src/node/state/layout';
 import { buildId } from '../../src/node/state/objects';
 import { openAll } from '../../src/node/state/store';
-import { hexBytes, ipv6, udp, withHopLimit } from './packet';
+import { addIpv4 } from './ipv4';
+import { etherTypeOf, headerLengthOf, hexBytes, ipv6, udp, withHopLimit } from './packet';
 
 export const HOOKS = ['tc', 'xdp', 'xdp-forward'] as const;
 
@@ -17,7 +18,7 @@ export const HOOKS = ['tc', 'xdp', 'xdp-forward'] as const;
 export const SIDES = { outside: 'fd00:1::1', west: 'fd00:2::1', east: 'fd00:3::1' };
 const IDS = { outside: 21, west: 22, east: 23 };
 export const ROUTER = 'fd00:2::2';
-/** An address behind each neighbour. */
+/** An address behind each neighbour. `ipv4Of` gives those of IPv4. */
 export const BEHIND = { outside: 'fd00:7::2', west: 'fd00:8::2', east: 'fd00:9::2' };
 
 export type Side = keyof typeof SIDES;
@@ -31,7 +32,7 @@ const CHECKSUM_COMPLETE = 4;
 const macOf = (side: Side, end: number) => `02:00:00:00:${IDS[side]}:0${end}`;
 
 export const ethernet = (side: Side, type = '86dd') => hexBytes(macOf(side, 2) + macOf(side, 1) + type);
-const leaving = (side: Side) => hexBytes(`${macOf(side, 1)}${macOf(side, 2)}86dd`);
+const leaving = (side: Side, type = '86dd') => hexBytes(macOf(side, 1) + macOf(side, 2) + type);
 
 export type Router = Awaited<ReturnType<typeof createRouter>>;
 
@@ -44,6 +45,7 @@ export async function createRouter(hook: Hook, mtu = 1500) {
     routers: ['router'],
     links: sides.map((side) => [side, 'router']),
   });
+  addIpv4(lab);
   const node = lab.node('router');
   const commands = sides.flatMap((side) => [
     `link set to-${side} address ${macOf(side, 2)} mtu ${mtu}`,
@@ -102,8 +104,9 @@ export async function createRouter(hook: Hook, mtu = 1500) {
       step = { verdict: verdicts[result.verdict], frame: result.frame };
     };
     if (hook !== 'tc') through('ioam_xdp', XDP);
-    // A test run of a tc program needs a whole IPv6 header, and takes no jumbo frame.
-    const fitsTc = step.frame.length >= 54 && frame.length <= LONGEST_TC_FRAME;
+    // A test run of a tc program needs a whole IP header, and takes no jumbo frame.
+    const fitsTc =
+      step.frame.length >= 14 + headerLengthOf(step.frame.subarray(14)) && frame.length <= LONGEST_TC_FRAME;
     const reachesTc = hook === 'tc' || (fitsTc && !(hook === 'xdp' && from === 'outside'));
     if (step.verdict === 'pass' && reachesTc) through('ioam_ingress', TC);
     return step;
@@ -124,19 +127,22 @@ export async function createRouter(hook: Hook, mtu = 1500) {
   }
 
   /**
-   * An IPv6 packet through the router, with the kernel's part (one off the hop limit) played here. Without `from`
+   * A packet through the router, with the kernel's part (one off the hop limit) played here. Without `from`
    * it is the router's own; without `to` it is delivered. `packet` is undefined if it was dropped.
    */
   function pass(original: Buffer, { from, to }: { from?: Side; to?: Side }) {
     let step: { verdict: string; frame: Buffer } = {
       verdict: 'pass',
-      frame: Buffer.concat([ethernet(from ?? 'west'), original]),
+      frame: Buffer.concat([ethernet(from ?? 'west', etherTypeOf(original)), original]),
     };
     if (from) step = ingress(step.frame, from);
     const redirected = step.verdict === 'redirect';
     if (step.verdict === 'pass' && to) {
       step = egress(
-        Buffer.concat([leaving(to), withHopLimit(step.frame.subarray(14), from ? -1 : 0)]),
+        Buffer.concat([
+          leaving(to, step.frame.toString('hex', 12, 14)),
+          withHopLimit(step.frame.subarray(14), from ? -1 : 0),
+        ]),
         to,
         from,
       );

@@ -4,8 +4,9 @@
 // REQUESTS and REPLIES are pipes, so that a test can wait for an answer without an event loop. A frame goes
 // over them as its length, a virtio header and its bytes. A request is a letter and then:
 //
-//   i FRAME   the device receives it; the reply is what the ingress hook hands to IPv6
-//   o FRAME   it is sent on the device; the reply is what leaves
+//   i FRAME   the device receives it; the reply is what the ingress hook hands to IP
+//   4 FRAME   it is sent on the device as IPv4; the reply is what leaves
+//   6 FRAME   likewise, as IPv6
 //   l         the reply is what has left since the last time
 //
 // A reply is any number of frames and then a length of 0. The first has one byte: whether the kernel takes
@@ -52,7 +53,6 @@ static void give_frame(uint32_t length) {
 
 static void give_all(int source) {
   for (long length; (length = read(source, bytes, sizeof(bytes))) > 0;) give_frame(length);
-  give_frame(0);
 }
 
 static int make_device(const char *mode, const char *name) {
@@ -64,8 +64,8 @@ static int make_device(const char *mode, const char *name) {
 }
 
 // Bound to a protocol, a socket hears frames after the ingress hook and not before it.
-static int open_socket(const char *name) {
-  struct sockaddr_ll at = {AF_PACKET, htons(ETH_P_IPV6), .sll_ifindex = if_nametoindex(name)};
+static int open_socket(const char *name, int protocol) {
+  struct sockaddr_ll at = {AF_PACKET, htons(protocol), .sll_ifindex = if_nametoindex(name)};
   int one = 1, inside = check(socket(AF_PACKET, SOCK_RAW | SOCK_NONBLOCK, 0), "socket");
   check(setsockopt(inside, SOL_PACKET, PACKET_VNET_HDR, &one, sizeof(one)), "setsockopt");
   check(bind(inside, (void *)&at, sizeof(at)), "bind");
@@ -77,7 +77,7 @@ int main(int count, char **words) {
   requests = fopen(words[3], "r");
   replies = fopen(words[4], "w");
   if (!requests || !replies) err(1, "fopen");
-  int device = make_device(words[1], words[2]), inside = -1;
+  int device = make_device(words[1], words[2]), ipv4 = -1, ipv6 = -1;
   bytes[0] = ioctl(device, TUNSETOFFLOAD, TUN_F_CSUM | UDP_AGGREGATES) == 0;
   // Without offloads the kernel cuts aggregates and finishes their checksums, as a network card would.
   check(ioctl(device, TUNSETOFFLOAD, 0), "TUNSETOFFLOAD");
@@ -86,11 +86,19 @@ int main(int count, char **words) {
 
   for (int letter; (letter = fgetc(requests)) != EOF;) {
     // Not before now: while the device is down, a socket cannot be bound to it.
-    if (inside < 0) inside = open_socket(words[2]);
-    if (letter == 'i') check(write(device, bytes, take_frame()), "write");
-    // ENOBUFS says that the egress hook dropped the frame.
-    if (letter == 'o' && write(inside, bytes, take_frame()) < 0 && errno != ENOBUFS) err(1, "write");
-    give_all(letter == 'i' ? inside : device);
+    if (ipv4 < 0) ipv4 = open_socket(words[2], ETH_P_IP);
+    if (ipv6 < 0) ipv6 = open_socket(words[2], ETH_P_IPV6);
+    if (letter == 'i') {
+      check(write(device, bytes, take_frame()), "write");
+      give_all(ipv4);
+      give_all(ipv6);
+    } else {
+      // ENOBUFS says that the egress hook dropped the frame.
+      if (letter != 'l' && write(letter == '4' ? ipv4 : ipv6, bytes, take_frame()) < 0 && errno != ENOBUFS)
+        err(1, "write");
+      give_all(device);
+    }
+    give_frame(0);
   }
   return 0;
 }

@@ -4,24 +4,25 @@ import { closeSync, mkdtempSync, openSync, readSync, rmSync, writeSync } from 'n
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Lab } from '../../src/lab/lab';
-import { hexBytes, JUMBO_MTU, TCP } from './packet';
+import { etherTypeOf, hexBytes, isIpv4, JUMBO_MTU, TCP } from './packet';
 
 const [OWN_MAC, PEER_MAC] = ['02:00:00:00:00:02', '02:00:00:00:00:01'];
-const VIRTIO = { length: 10, needsChecksum: 1, tcp: 4, udp: 5 };
+const VIRTIO = { length: 10, needsChecksum: 1, tcpOverIpv4: 1, tcp: 4, udp: 5 };
 
-/** How the kernel is to hold a packet. Offsets count from its IPv6 header. */
+/** How the kernel is to hold a packet. Offsets count from its IP header. */
 export interface Holding {
   /** Of a packet over a page long, only this much is in the first buffer. */
   linear?: number;
   aggregate?: { protocol: number; transport: number; segmentSize: number };
 }
 
-function virtioHeader(linkLength: number, { linear = 0, aggregate }: Holding) {
+function virtioHeader(packet: Buffer, linkLength: number, { linear = 0, aggregate }: Holding) {
   const header = Buffer.alloc(VIRTIO.length);
   header.writeUInt16LE(linear && linkLength + linear, 2);
   if (!aggregate) return header;
   const isTcp = aggregate.protocol === TCP;
-  header.set([VIRTIO.needsChecksum, isTcp ? VIRTIO.tcp : VIRTIO.udp]);
+  const tcp = isIpv4(packet) ? VIRTIO.tcpOverIpv4 : VIRTIO.tcp;
+  header.set([VIRTIO.needsChecksum, isTcp ? tcp : VIRTIO.udp]);
   header.writeUInt16LE(aggregate.segmentSize, 4);
   header.writeUInt16LE(linkLength + aggregate.transport, 6);
   header.writeUInt16LE(isTcp ? 16 : 6, 8);
@@ -62,13 +63,24 @@ export function createTap(lab: Lab, member: string, mode: 'tun' | 'tap', name: s
   // A queue could hold a frame back until after the reply.
   lab.run(member, `tc qdisc replace dev ${name} root noqueue`);
 
-  const link = hexBytes(mode === 'tap' ? `${OWN_MAC} ${PEER_MAC} 86dd` : '');
+  const linkLength = mode === 'tap' ? 14 : 0;
+  const linkOf = (packet: Buffer) => hexBytes(linkLength ? OWN_MAC + PEER_MAC + etherTypeOf(packet) : '');
+
+  function packetIn(frame: Buffer) {
+    const packet = frame.subarray(VIRTIO.length + linkLength);
+    const type = frame.toString('hex', VIRTIO.length + 12, VIRTIO.length + 14);
+    if (linkLength && type !== etherTypeOf(packet))
+      throw new Error(`wrong Ethernet type: ${frame.toString('hex')}`);
+    return packet;
+  }
+
   function ask(letter: string, packet?: Buffer, holding: Holding = {}) {
-    const frame = packet && Buffer.concat([virtioHeader(link.length, holding), link, packet]);
+    const frame =
+      packet && Buffer.concat([virtioHeader(packet, linkLength, holding), linkOf(packet), packet]);
     const length = Buffer.alloc(4);
     length.writeUInt32LE(frame?.length ?? 0);
     writeSync(requests, Buffer.concat([Buffer.from(letter), ...(frame ? [length, frame] : [])]));
-    return reply().map((bytes) => bytes.subarray(VIRTIO.length + link.length));
+    return reply().map(packetIn);
   }
 
   return {
@@ -76,7 +88,7 @@ export function createTap(lab: Lab, member: string, mode: 'tun' | 'tap', name: s
     /** What the ingress hook makes of a packet. The kernel then goes on with it. */
     receive: (packet: Buffer, holding?: Holding) => ask('i', packet, holding)[0],
     /** What the egress hook makes of one of the node's own. */
-    send: (packet: Buffer, holding?: Holding) => ask('o', packet, holding)[0],
+    send: (packet: Buffer, holding?: Holding) => ask(isIpv4(packet) ? '4' : '6', packet, holding)[0],
     /** The packets that have left since the last call. */
     left: () => ask('l'),
   };

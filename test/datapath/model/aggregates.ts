@@ -1,8 +1,9 @@
 /** Generates GSO aggregates that Linux forwards, and cuts them as it does. */
 import fc from 'fast-check';
+import { ipv4Of } from '../../support/ipv4';
 import * as build from '../../support/packet';
 import { BEHIND } from '../../support/router';
-import { markedHosts } from './packets';
+import { markedHosts, markedIpv4Hosts } from './packets';
 
 const { destination, dex, dexHeader, hopByHop, JUMBO_MTU, pad, routerAlert, trace, TCP } = build;
 const MAX_PAYLOAD = 0xffff;
@@ -11,6 +12,7 @@ export interface Aggregate {
   from: 'outside' | 'east';
   to: 'outside' | 'east';
   dst: string;
+  /** Of IPv6 alone. */
   headers: build.Layer[];
   protocol: number;
   segmentSize: number;
@@ -33,8 +35,9 @@ const headers = fc.constantFrom<build.Layer[]>(
   [dexHeader(), destination(build.option(0x1e, Buffer.alloc(12, 0x50)))],
 );
 
-function packetOf({ dst, headers, protocol }: Aggregate, payload: Buffer, offset = 0) {
+function packetOf({ dst, headers, protocol }: Aggregate, payload: Buffer, offset = 0, index = 0) {
   const transport = protocol === TCP ? build.tcp({ payload, sequence: 1 + offset }) : build.udp({ payload });
+  if (!dst.includes(':')) return build.ipv4({ src: '10.8.0.9', dst, id: 0xfffe + index }, transport);
   return build.ipv6({ src: 'fd00:8::9', dst }, ...headers, transport);
 }
 
@@ -42,15 +45,17 @@ const overheadOf = (aggregate: Aggregate) => packetOf(aggregate, Buffer.alloc(0)
 /** Seven bytes long, so that data in the wrong place shows. */
 const dataOf = ({ length }: Aggregate) => Buffer.alloc(length, 'ioamctl');
 
-const way = fc
-  .tuple(fc.constantFrom('outside', 'east'), fc.oneof(markedHosts, fc.constant(BEHIND.outside)))
-  .map(([from, dst]) => ({ from, dst, to: dst === BEHIND.outside ? 'outside' : 'east' }));
+const way = (marked: fc.Arbitrary<string>, outside: string) =>
+  fc
+    .tuple(fc.constantFrom('outside', 'east'), fc.oneof(marked, fc.constant(outside)))
+    .map(([from, dst]) => ({ from, dst, to: dst === outside ? 'outside' : 'east' }));
+const ipv6Way = way(markedHosts, BEHIND.outside);
 
 /** Of at least two segments, which often have too little room for a mark. */
 export const aggregates = (protocols: number[]) =>
   fc
     .tuple(
-      way,
+      fc.oneof(ipv6Way, ipv6Way, way(markedIpv4Hosts, ipv4Of(BEHIND.outside))),
       fc.record({
         headers,
         protocol: fc.constantFrom(...protocols),
@@ -66,7 +71,7 @@ export const aggregates = (protocols: number[]) =>
 
 /** Barely over 64 KiB, since the TUN driver of Linux 6.1 takes no more than 17 pages. */
 export const bigTcp = fc
-  .tuple(way, fc.integer({ min: 1000, max: 9000 }), fc.integer({ min: MAX_PAYLOAD, max: 69_000 }))
+  .tuple(ipv6Way, fc.integer({ min: 1000, max: 9000 }), fc.integer({ min: MAX_PAYLOAD, max: 69_000 }))
   .map(
     ([ends, segmentSize, length]) =>
       ({ ...ends, headers: [], protocol: TCP, segmentSize, length, linear: 128 }) as Aggregate,
@@ -75,7 +80,7 @@ export const bigTcp = fc
 export function segmentsOf(aggregate: Aggregate, size: number) {
   const data = dataOf(aggregate);
   return Array.from({ length: Math.ceil(data.length / size) }, (_, index) =>
-    packetOf(aggregate, data.subarray(index * size, (index + 1) * size), index * size),
+    packetOf(aggregate, data.subarray(index * size, (index + 1) * size), index * size, index),
   );
 }
 
@@ -88,7 +93,8 @@ export function wholeOf(aggregate: Aggregate) {
   const packet = packetOf({ ...aggregate, headers }, dataOf(aggregate));
   if (isBig) packet.writeUInt16BE(0, 4);
   const transport = packet.length - transportLength;
-  const pseudo = build.checksum(packet.subarray(8, 40), build.u32(transportLength), build.u32(protocol));
+  const addresses = build.isIpv4(packet) ? packet.subarray(12, 20) : packet.subarray(8, 40);
+  const pseudo = build.checksum(addresses, build.u32(transportLength), build.u32(protocol));
   packet.writeUInt16BE(0xffff - pseudo, transport + (protocol === TCP ? 16 : 6));
   return { packet, holding: { linear, aggregate: { protocol, transport, segmentSize } } };
 }

@@ -1,4 +1,5 @@
 /** Runs properties that hold the real programs against the model. */
+import { isIPv4 } from 'node:net';
 import { setImmediate as breathe } from 'node:timers/promises';
 import fc from 'fast-check';
 import { address } from '../../support/packet';
@@ -22,6 +23,7 @@ const summaryOf = ({ kind, role, flowId, sequence, namespace, packet }) => ({
   protocol: packet.protocol,
   srcPort: packet.srcPort,
   dstPort: packet.dstPort,
+  length: isIPv4(packet.src) ? packet.length : undefined,
 });
 
 /** What the node chose in marking a packet. */

@@ -1,8 +1,9 @@
 /** Takes any bytes apart as an IPv6 packet. A byte past the end reads as zero. */
-import { AH, DESTINATION, FRAGMENT, HOP_BY_HOP, IPV6, ROUTING, TCP, UDP } from '../../support/packet';
+import { AH, DESTINATION, FRAGMENT, HOP_BY_HOP, IPV4, IPV6, ROUTING } from '../../support/packet';
+import { dissectExactIpv4 } from './ipv4';
+import { portsOf } from './ports';
 
 const EXTENSIONS = [HOP_BY_HOP, DESTINATION, ROUTING, FRAGMENT, AH, 135, 139, 140];
-const WITH_PORTS = [TCP, UDP, 132, 136];
 export const NAMESPACES = [0, 123];
 
 export type Option = { start: number; end: number; type: number; whole: boolean };
@@ -78,12 +79,10 @@ function telemetryOf(bytes: Buffer, headers: Header[], end: number) {
 }
 
 function flowOf(bytes: Buffer, { protocol, transport, later }: ReturnType<typeof chainOf>, end: number) {
-  const hasPorts = !later && WITH_PORTS.includes(protocol) && transport + 4 <= end;
   return {
     addresses: bytes.toString('hex', 8, 40),
     protocol,
-    srcPort: hasPorts ? bytes.readUInt16BE(transport) : undefined,
-    dstPort: hasPorts ? bytes.readUInt16BE(transport + 2) : undefined,
+    ...portsOf(protocol, later ? undefined : bytes.subarray(transport, end)),
   };
 }
 
@@ -118,6 +117,9 @@ export function dissect(bytes: Buffer) {
     ? { bytes: inside, chain: chainOf(inside), end: end - chain.transport }
     : { bytes, chain, end };
   malformed ||= user.chain.headers.some((header) => header.end > user.end);
+  const mayCarryIpv4 =
+    chain.protocol === IPV4 && headers.length === 1 && telemetry.dex && !malformed && !jumbo;
+  const ipv4 = mayCarryIpv4 ? dissectExactIpv4(bytes.subarray(chain.transport, end)) : undefined;
 
   return {
     ...chain,
@@ -127,10 +129,10 @@ export function dissect(bytes: Buffer) {
     options,
     malformed,
     authenticated,
-    tunnelled,
-    flow: flowOf(user.bytes, user.chain, user.end),
+    tunnelled: tunnelled || ipv4 !== undefined,
+    flow: ipv4?.flow ?? flowOf(user.bytes, user.chain, user.end),
     /** The transport header and all after it, of the user's packet. */
-    payload: user.chain.later ? undefined : user.bytes.subarray(user.chain.transport),
+    payload: ipv4 ? ipv4.payload : user.chain.later ? undefined : user.bytes.subarray(user.chain.transport),
     payloadLength: user.end - user.chain.transport,
     hasIoam: options.some(isIoam),
     carriesDex: options.some((option) => isDex(option, bytes)),

@@ -1,5 +1,6 @@
 /** Generates packets: sound ones of every shape, and damage to do to them. */
 import fc from 'fast-check';
+import { ipv4Of } from '../../support/ipv4';
 import * as build from '../../support/packet';
 import { BEHIND, ROUTER } from '../../support/router';
 
@@ -92,6 +93,7 @@ const transport = weighted<build.Layer>(
   [5, ports.map(build.udp)],
   [3, ports.map(build.tcp)],
   [2, fc.constantFrom(1, 3, 128, 129, 130, 133, 134, 135, 136, 137, 143).map((type) => build.icmp(type))],
+  [1, fc.nat(14).map((type) => build.icmpOfIpv4(type))],
   [1, fc.constant(build.udp({ payload: build.hexBytes('000a 0008 00000000') }))],
   [
     2,
@@ -104,6 +106,9 @@ const transport = weighted<build.Layer>(
 /** One for each of the model's routes, and one that has none. */
 export const markedHosts = fc.nat(6).map((route) => `fd00:9::${route}:2`);
 
+export const markedIpv4Hosts = fc.nat(2).map((route) => `10.9.${route}.2`);
+
+const trafficClass = usually(0, 1, 2, 3, 0xb9);
 const ipHeader = fc.record({
   src: weighted([12, fc.constant('fd00:7::9')], [1, fc.constantFrom('fe80::9', '::')]),
   dst: weighted(
@@ -113,14 +118,58 @@ const ipHeader = fc.record({
     [1, fc.constantFrom('ff02::1:ff00:2', 'fe80::2', 'fd00:2::', 'fd00:bad::1')],
   ),
   hopLimit: usually(64, 255, 2, 1),
-  trafficClass: usually(0, 1, 2, 3, 0xb9),
+  trafficClass,
+});
+
+const ON_LINK = ['0.0.0.0', '0.0.0.9', '169.254.0.9', '224.0.0.5', '255.255.255.255'];
+const ecn = fc.constantFrom(0, 1, 2, 3, 0xb8, 0xba);
+const ipv4Header = fc.record({
+  src: weighted(
+    [8, fc.constant('10.7.0.9')],
+    [1, fc.constantFrom(...ON_LINK, '239.1.1.1', '240.0.0.1', '169.255.0.1')],
+  ),
+  dst: weighted(
+    [8, markedIpv4Hosts],
+    [3, fc.constantFrom(BEHIND.outside, BEHIND.west, ROUTER).map(ipv4Of)],
+    [1, fc.constantFrom(...ON_LINK)],
+  ),
+  hopLimit: usually(64, 255, 17, 16, 15, 2, 1),
+  trafficClass: ecn,
+  id: fc.nat(0xffff),
+  fragment: usually(
+    build.DONT_FRAGMENT,
+    0,
+    0,
+    0x8000,
+    build.MORE_FRAGMENTS,
+    build.MORE_FRAGMENTS | 1,
+    0x1000,
+  ),
+  options: weighted([7, fc.constant(0)], [1, fc.nat(10)]).map((words) => Buffer.alloc(4 * words, 1)),
 });
 
 const packetOf = (last: fc.Arbitrary<build.Layer>) =>
   fc.tuple(ipHeader, headers, last).map(([header, layers, end]) => build.ipv6(header, ...layers, end));
 
+const ipv4PacketOf = (last: fc.Arbitrary<build.Layer>) =>
+  fc.tuple(ipv4Header, last).map((parts) => build.ipv4(...parts));
+
+/** Few tunnels of any shape would be ours and end here. */
+const endingHere = (user: fc.Arbitrary<Buffer>) =>
+  fc
+    .tuple(fc.record({ hopLimit: usually(60, 255, 64, 1, 0), trafficClass: ecn }), dexFields, user)
+    .map(([header, fields, packet]) =>
+      build.ipv6({ ...header, dst: ROUTER }, build.dexHeader(fields), build.inner(packet)),
+    );
+
 const perhapsTunnelled = (last: fc.Arbitrary<build.Layer>) =>
-  packetOf(weighted([3, last], [1, packetOf(last).map(build.inner)]));
+  weighted(
+    [9, packetOf(last)],
+    [3, packetOf(packetOf(last).map(build.inner))],
+    [3, ipv4PacketOf(last)],
+    [2, packetOf(ipv4PacketOf(last).map(build.inner))],
+    [2, endingHere(ipv4PacketOf(last))],
+  );
 
 export const soundPacket = perhapsTunnelled(transport).filter(({ length }) => length <= MAX_LENGTH);
 
@@ -132,11 +181,19 @@ export const jumboPacket = perhapsTunnelled(
 ).filter((packet) => packet.indexOf('ioamctl') <= MAX_LENGTH);
 
 /** Bytes that mean something as a length, a header's type or an option's. */
-const tellingByte = fc.oneof(fc.nat(255), fc.constantFrom(0, 1, 2, 4, 0x11, 0x31, 41, 43, 44, 51, 60, 255));
+const tellingByte = fc.oneof(
+  fc.nat(255),
+  fc.constantFrom(0, 1, 2, 4, 0x11, 0x31, 41, 43, 44, 51, 60, 0x44, 0x46, 0x4f, 255),
+);
 
 export const damage = fc.record({
   kind: fc.constantFrom('byte', 'byte', 'byte', 'byte', 'cut', 'cut evenly', 'length', 'jumbo', 'trailer'),
-  place: fc.oneof(fc.integer({ min: 40, max: 72 }), fc.nat(MAX_LENGTH)),
+  place: fc.oneof(
+    fc.nat(28),
+    fc.integer({ min: 40, max: 72 }),
+    fc.integer({ min: 56, max: 88 }),
+    fc.nat(MAX_LENGTH),
+  ),
   value: tellingByte,
 });
 
@@ -146,10 +203,13 @@ export function damaged(
 ) {
   const at = place % original.length;
   if (kind === 'trailer') return Buffer.concat([original, Buffer.alloc(1 + (place % 24), value)]);
-  const packet = Buffer.from(kind.startsWith('cut') ? original.subarray(0, Math.max(40, at)) : original);
+  const header = build.headerLengthOf(original);
+  const packet = Buffer.from(kind.startsWith('cut') ? original.subarray(0, Math.max(header, at)) : original);
+  const [lengthAt, uncounted] = build.isIpv4(original) ? [2, 0] : [4, header];
   if (kind === 'byte') packet[at] = value;
-  if (kind === 'cut evenly') packet.writeUInt16BE(packet.length - 40, 4);
-  if (kind === 'length') packet.writeUInt16BE(place % (original.length + 8), 4);
-  if (kind === 'jumbo') packet.writeUInt16BE(0, 4);
-  return packet;
+  if (kind === 'cut evenly') packet.writeUInt16BE(packet.length - uncounted, lengthAt);
+  if (kind === 'length') packet.writeUInt16BE(place % (original.length + 8), lengthAt);
+  if (kind === 'jumbo') packet.writeUInt16BE(0, lengthAt);
+  // Another version may need a longer header, without which a test run takes no packet.
+  return packet.length < build.headerLengthOf(packet) ? original : packet;
 }
