@@ -15,6 +15,15 @@ import { dissect, isIpv6 } from './model/dissect';
 import { damage, damaged, jumboPacket, soundPacket } from './model/packets';
 import { arrive, leave, type Outcome, onward, wayOf, withoutFirstHeader } from './model/router';
 
+const OF_BOTH_FAMILIES = ['dex encap', 'dex transit', 'dex decap', 'unwrapped to the original'];
+const COMMON = [
+  ...OF_BOTH_FAMILIES.flatMap((what) => [what, `${what} of IPv4`]),
+  'trace decap',
+  'dropped',
+  'stripped to the original',
+];
+const MOST_EXTRA_PACKETS = 20_000;
+
 /** XDP unwraps these, and leaves all other work on a packet from the core to tc. */
 function isPlainTunnel(packet: Buffer) {
   const seen = isIpv6(packet) ? dissect(packet) : undefined;
@@ -30,9 +39,18 @@ forEachHook((router, hook) => {
 
   beforeAll(() => router().configure({ routes }));
 
-  function holds<T>(share: number, inputs: fc.Arbitrary<T>, check: (input: T) => void) {
+  /** A short run goes on until it has met all that is `common`, but not for ever. */
+  async function holds<T>(
+    share: number,
+    inputs: fc.Arbitrary<T>,
+    check: (input: T) => void,
+    common: string[] = [],
+  ) {
     const goal = sent + (share * PACKETS) / HOOKS.length;
-    return holdsUntil(() => sent >= goal, HOOKS.indexOf(hook), inputs, check);
+    const unmet = () => common.filter((what) => !met.has(what));
+    const isEnough = () => sent >= goal + (unmet().length ? MOST_EXTRA_PACKETS : 0);
+    await holdsUntil(isEnough, HOOKS.indexOf(hook), inputs, check);
+    expect(unmet()).toEqual([]);
   }
 
   function checkJourney(packet: Buffer, from: Side) {
@@ -85,21 +103,7 @@ forEachHook((router, hook) => {
             }
           }
         },
-      );
-      const common = [
-        'dex encap',
-        'dex transit',
-        'dex decap',
-        'trace decap',
-        'dropped',
-        'stripped to the original',
-        'unwrapped to the original',
-        'dex encap of IPv4',
-        'dex decap of IPv4',
-        'unwrapped to the original of IPv4',
-      ];
-      expect([...met.keys()]).toEqual(
-        expect.arrayContaining([...common, ...(hook === 'xdp-forward' ? ['redirected'] : [])]),
+        [...COMMON, ...(hook === 'xdp-forward' ? ['redirected'] : [])],
       );
     },
     TIME_LIMIT_MS,
