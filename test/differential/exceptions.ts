@@ -44,6 +44,8 @@ function isLoss(difference: Difference): boolean {
 const packetSizes = ({ sizes, fragmentAt = Infinity }: Probe) =>
   sizes.map((size) => Math.min(size, fragmentAt));
 
+const splitsFlows = ({ marking }: Plan) => marking.freq !== '1/1' && marking.sample !== 'flows';
+
 const plainRouters = (plan: Plan, direction: 'forth' | 'back') =>
   way(plan, direction).filter(({ sender }) => sender.role === 'router' && !sender.hook);
 
@@ -68,6 +70,9 @@ function narrowLink(plan: Plan, direction: 'forth' | 'back'): Exception {
     if (probe.kind === 'tcp' || (aspect === 'answered') !== (direction === 'back')) return false;
     return links.some(({ sender, mtu }) => {
       if (!packetSizes(probe).some((size) => size + markBytes(plan) > mtu)) return false;
+      // Its sender must be told, as it is without the tunnel.
+      const hasDontFragment = plan.family === IPV4 && direction === 'forth' && !probe.fragmentAt;
+      if (hasDontFragment && probe.sizes.every((size) => size > mtu)) return false;
       if (direction === 'forth' && errorsMissFirst(plan, sender.place))
         return (
           isLoss(difference) || (aspect === 'told' && newErrors(difference).every((told) => told.mtu === mtu))
@@ -197,8 +202,7 @@ function overtakenInGro(plan: Plan): Exception {
 
 /** RPS picks a CPU before any hook runs, by a hash that an inline mark or a tunnel changes. */
 function splitByRps(plan: Plan): Exception {
-  const { freq, sample } = plan.marking;
-  const isSplit = freq !== '1/1' && sample !== 'flows' && plan.members.some(({ rps }) => rps);
+  const isSplit = splitsFlows(plan) && plan.members.some(({ rps }) => rps);
   return ({ aspect }) => aspect === 'inOrder' && isSplit;
 }
 
@@ -217,6 +221,25 @@ function blindFirewall(plan: Plan): Exception {
     isLoss(difference) &&
     // In the tunnel, a hop limit runs out only at its end.
     (difference.probe.hopLimit > 1 || missingErrors(difference).every(isBeyond));
+}
+
+/** Such a firewall loses track of a connection that is sampled both ways, which then gets on only by its timeouts. */
+function slowedByFirewall(plan: Plan): Exception {
+  const mayLoseTrack = blindFirewallOf(plan) !== undefined && plan.marking.bothWays && splitsFlows(plan);
+  return ({ aspect, marked }) => mayLoseTrack && aspect === 'connection' && marked.connection === 'stalled';
+}
+
+/**
+ * Linux measures an unwrapped UDP aggregate 8 bytes short. So the tunnel's end pads the header of one that is too big by
+ * no more than that, and the padding shows in its fragments.
+ */
+function paddedTrain(plan: Plan): Exception {
+  const isJustTooBig = (size: number) => way(plan, 'forth').some(({ mtu }) => size > mtu && size <= mtu + 8);
+  return ({ probe, aspect, marked, unmarked }) =>
+    aspect === 'headers' &&
+    probe.kind === 'train' &&
+    isJustTooBig(probe.sizes[0]) &&
+    lacking(marked.headers, unmarked.headers).every((header) => header === 'DF false, options 000000');
 }
 
 /** An error has room for only so much, and the mark took some of it. */
@@ -244,6 +267,8 @@ export function withoutExceptions(plan: Plan, differences: Difference[]): Differ
     overtakenInGro(plan),
     splitByRps(plan),
     blindFirewall(plan),
+    slowedByFirewall(plan),
+    paddedTrain(plan),
     shorterQuote(plan),
     // Last, so that no other difference uses up the one probe that a link may cost.
     narrowLink(plan, 'forth'),
