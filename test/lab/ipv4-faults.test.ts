@@ -8,6 +8,7 @@ import { afterTest, useScratch } from '../support/cleanup';
 import { ioamctlAsync, RELEASED_CLI } from '../support/cli';
 import { mapped } from '../support/ipv4';
 import { useNetwork, WIRE } from '../support/network';
+import { range } from '../support/range';
 import { until } from '../support/wait';
 
 const ROUTERS = ['r1', 'r2', 'r3'];
@@ -236,4 +237,76 @@ test('a connection that a firewall knows goes on when a tunnel begins to hide it
   client.write(Buffer.alloc(4 << 20));
   await until(() => received === 4 << 20);
   expect(invalid()).toBe(before);
+});
+
+test.each(['marked', 'unmarked'])(
+  'a flow whose first packet is %s keeps one of two paths after the end',
+  async (first) => {
+    const { lab, sink } = network;
+    change(
+      'r3',
+      `ip link add twin up type veth peer name twin netns ${lab.netns('sink')}`,
+      'ip link del twin',
+    );
+    lab.run('sink', 'ip link set twin up');
+    lab.run('r3', `ip route add ${sink} nexthop dev to-sink nexthop dev twin`);
+    lab.sysctl('r3', 'ipv4/fib_multipath_hash_policy', 1);
+    afterTest(() => lab.sysctl('r3', 'ipv4/fib_multipath_hash_policy', 0));
+    const ways = 'set ways { typeof udp sport . iifname; flags dynamic; }';
+    const chain =
+      'chain c { type filter hook input priority 0; udp dport 6003 add @ways { udp sport . iifname }; }';
+    change('sink', 'nft -f -', 'nft flush ruleset', `table ip t { ${ways}; ${chain}; }`);
+    network.ping(1);
+    let received = 0;
+    const receiver = lab.udpSocket('sink', 6003).on('message', () => received++);
+    afterTest(() => receiver.close());
+
+    // A connected socket draws a hash of its own, which veth hands on as a card would its RSS hash.
+    const sockets = range(24).map(() => lab.udpSocket('source'));
+    await Promise.all(
+      sockets.map((socket) => new Promise((resolve) => socket.connect(6003, mapped(sink), resolve))),
+    );
+    rules('source', 'filter hook output', 'udp length 16 ip ttl set 9');
+    for (const payload of first === 'marked' ? ['marked', 'unmarked', 'marked'] : ['unmarked', 'marked']) {
+      received = 0;
+      for (const socket of sockets) socket.send(payload);
+      await until(() => received === sockets.length);
+    }
+    const seen = lab.run('sink', 'nft list set ip t ways').match(/\d+ \. "[\w-]+"/g);
+    expect((await lab.node('r3').doctor()).findings).toContainEqual(
+      expect.objectContaining({
+        check: 'ecmp',
+        level: 'warning',
+        message: expect.stringContaining(`${sink}/32`),
+      }),
+    );
+    expect(seen).toHaveLength(24);
+    expect(new Set(seen.map((way) => way.split(' . ')[1])).size).toBe(2);
+  },
+);
+
+describe('route add', () => {
+  const add = (line: string) => ioamctlAsync(`route add ${line} --ns 123 --netns ${network.lab.netns('r1')}`);
+  const tunnel = `--mode encap --tundst ${END}`;
+
+  test.each([
+    ['10.5.0.0/16', '10.5.0.0/16 is IPv4, which has no Hop-by-Hop header to mark inline; use mode encap'],
+    ['10.5.0.0/16 --mode encap --tundst 10.3.0.2', 'tundst must be an IPv6 address'],
+    [`10.5.0.0/33 ${tunnel}`, 'must be an IP prefix'],
+    [`224.1.0.0/16 ${tunnel}`, 'is multicast or link-local'],
+    [`10.5.0.0/16 ${tunnel} --from fd00::/16`, 'give an IPv4 prefix'],
+    ['fd00:4::/64 --from 10.0.0.0/8', 'give an IPv6 prefix'],
+    [`10.5.0.0/16 ${tunnel} --protocol icmpv6`, 'use protocol icmp'],
+  ])('refuses %s', async (line, message) => {
+    const before = await marker().config();
+    expect(await add(line)).toMatchObject({ status: 2, stderr: expect.stringContaining(message) });
+    expect(await marker().config()).toEqual(before);
+  });
+
+  test('says that a tunnel is no route', async () => {
+    expect(await add(`10.4.0.0/24 ${tunnel}`)).toMatchObject({ status: 0, stderr: '' });
+    expect((await add(`192.0.2.0/24 ${tunnel}`)).stderr).toContain(
+      'the kernel has no route for all of 192.0.2.0/24',
+    );
+  });
 });

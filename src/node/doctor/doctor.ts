@@ -1,4 +1,5 @@
 import { type DoctorFinding, type DoctorReport, fine, problemOf, warning } from '../finding';
+import { attempt } from '../hazards/hazards';
 import { Surroundings } from '../hazards/surroundings';
 import { addon, asIoamError } from '../kernel/addon';
 import { Netns } from '../kernel/netns';
@@ -9,6 +10,7 @@ import { type Survey, survey } from '../status';
 import { NO_ID } from '../warnings';
 import { checkInterfaceIds, checkNodeId } from './ids';
 import { checkHeadroom, checkOffloads, checkVrfs, checkXdp, type Port } from './interfaces';
+import { checkIpv4Paths, checkReversePath } from './ipv4-end';
 import { checkKernel } from './kernel';
 import { checkClock, checkHazards, checkPrivileges } from './system';
 
@@ -80,6 +82,7 @@ export async function diagnose(store: Store): Promise<DoctorReport> {
   const { seen, endsTunnels, findings: ofState } = await readState(store);
   const { config, devices } = seen;
   const ports = portsOf(netns, seen);
+  const surroundings = new Surroundings(store, devices);
   const findings = [
     ...checkPrivileges(),
     ...(await checkKernel(netns)),
@@ -88,7 +91,9 @@ export async function diagnose(store: Store): Promise<DoctorReport> {
     ...ports.map(checkXdp),
     ...checkHeadroom(ports, config),
     ...checkOffloads(ports, config, endsTunnels),
-    ...checkHazards(config, new Surroundings(store, devices)),
+    ...attempt('routing', () => checkReversePath(config, surroundings)),
+    ...attempt('ecmp', () => checkIpv4Paths(config, surroundings)),
+    ...checkHazards(config, surroundings),
     ...checkClock(
       addon().clock(),
       config.namespaces.some(({ timestamp }) => timestamp === 'ptp'),
