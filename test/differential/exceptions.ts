@@ -200,6 +200,20 @@ function overtakenInGro(plan: Plan): Exception {
   return ({ probe, aspect }) => meetsGro && probe.kind === 'tcp' && aspect === 'inOrder';
 }
 
+/**
+ * Under policy 1, an IPv4 flow after a tunnel's end goes the way of the first packet that the node has seen since it began
+ * to unwrap. So marking may move a flow once, and split the one that is under way just then.
+ */
+function movedByFirstTunnel(plan: Plan): Exception {
+  let maySplit = true;
+  return ({ aspect, marked }) => {
+    if (aspect !== 'servers' || plan.family !== IPV4 || plan.fork?.hashPolicy !== 1) return false;
+    const isExcused = marked.servers.length === 1 || maySplit;
+    maySplit &&= marked.servers.length === 1;
+    return isExcused;
+  };
+}
+
 /** RPS picks a CPU before any hook runs, by a hash that an inline mark or a tunnel changes. */
 function splitByRps(plan: Plan): Exception {
   const isSplit = splitsFlows(plan) && plan.members.some(({ rps }) => rps);
@@ -265,6 +279,7 @@ export function withoutExceptions(plan: Plan, differences: Difference[]): Differ
     relayedByTunnel(plan),
     splitFlow(plan),
     overtakenInGro(plan),
+    movedByFirstTunnel(plan),
     splitByRps(plan),
     blindFirewall(plan),
     slowedByFirewall(plan),
