@@ -87,7 +87,7 @@ describe.each(['tun', 'tap'] as const)('%s', (mode) => {
           // The next packet tells the node that this one is gone.
           devices[side].receive(PLAIN, { linear: PLAIN.length });
           const received = { packet: arrived, events: router.events() };
-          compare(packet, received, arrive(packet, side));
+          compare(packet, received, arrive(packet, side, { filters: true }));
           const sent = { packet: devices[side].send(packet, holding), events: router.events() };
           compare(packet, sent, leave(packet, side, choicesIn(sent), { own: true }));
           for (const { packet: result = packet } of [received, sent])

@@ -155,14 +155,9 @@ forEachHook((router, hook) => {
               const actual = { packet: verdict === 'pass' ? result : undefined, events: router().events() };
               compare(frame, actual, { packet: rest && Buffer.concat([link, rest]), events });
             };
-            check(router().ingress(frame, side), () =>
-              arrive(
-                packet,
-                side,
-                hook !== 'tc' && tagList.length <= 2 && (side === 'outside' || isPlainTunnel(packet)),
-                false,
-              ),
-            );
+            const canCut =
+              hook !== 'tc' && tagList.length <= 2 && (side === 'outside' || isPlainTunnel(packet));
+            check(router().ingress(frame, side), () => arrive(packet, side, { canCut, canHide: false }));
             check(router().egress(frame, side, 'west'), () => leave(packet, side, {}, { tagged: true }));
           }
         },

@@ -120,8 +120,15 @@ export function withoutFirstHeader(packet: Buffer) {
   return rest;
 }
 
-/** `canCut` is false where no hook can shorten the frame, and `canHide` where tc cannot. */
-export function arrive(packet: Buffer, from: Side, canCut = true, canHide = canCut): Outcome {
+/**
+ * `canCut` is false where no hook can shorten the frame, and `canHide` where tc cannot. `filters`: netfilter has a hook
+ * before routing, and so might pass on a packet that is for the node.
+ */
+export function arrive(
+  packet: Buffer,
+  from: Side,
+  { canCut = true, canHide = true, filters = false } = {},
+): Outcome {
   const unchanged = { packet, events: [] };
   if (!isIpv6(packet)) return unchanged;
   const seen = dissect(packet);
@@ -132,7 +139,7 @@ export function arrive(packet: Buffer, from: Side, canCut = true, canHide = canC
   const mayLoseMark = seen.dex && !seen.tunnelled && !seen.authenticated;
   const ends = mayLoseMark && NAMESPACES.includes(seen.dex.namespace);
   // Unless it leaves by an interface, its journey ends here.
-  if (mayLoseMark && (ends || !isHere) && canHide && !seen.jumbo && hasOwnHeader(packet))
+  if (mayLoseMark && (!isHere || (ends && filters)) && canHide && !seen.jumbo && hasOwnHeader(packet))
     return { packet: withoutFirstHeader(packet), events: journeyEnd(seen), hidden: packet };
   if (!isHere) return unchanged;
   return {
