@@ -2,7 +2,8 @@
  * Every way in which marking may show, because no node can prevent it. docs/safety.md tells users the same.
  * Anything else is a fault of the datapath, and does not belong here.
  */
-import type { Outcome } from './outcome';
+import { IPV4, IPV6 } from './family';
+import { type Outcome, ownerOf } from './outcome';
 import {
   bypassOf,
   isTunnelled,
@@ -13,9 +14,10 @@ import {
   member,
   type Plan,
   routerCount,
+  serviceAddress,
   way,
 } from './plan';
-import type { Probe } from './probes';
+import { isFragmented, type Probe } from './probes';
 
 export interface Difference {
   probe: Probe;
@@ -42,6 +44,8 @@ function isLoss(difference: Difference): boolean {
 const packetSizes = ({ sizes, fragmentAt = Infinity }: Probe) =>
   sizes.map((size) => Math.min(size, fragmentAt));
 
+const splitsFlows = ({ marking }: Plan) => marking.freq !== '1/1' && marking.sample !== 'flows';
+
 const plainRouters = (plan: Plan, direction: 'forth' | 'back') =>
   way(plan, direction).filter(({ sender }) => sender.role === 'router' && !sender.hook);
 
@@ -66,6 +70,9 @@ function narrowLink(plan: Plan, direction: 'forth' | 'back'): Exception {
     if (probe.kind === 'tcp' || (aspect === 'answered') !== (direction === 'back')) return false;
     return links.some(({ sender, mtu }) => {
       if (!packetSizes(probe).some((size) => size + markBytes(plan) > mtu)) return false;
+      // Its sender must be told, as it is without the tunnel.
+      const hasDontFragment = plan.family === IPV4 && direction === 'forth' && !probe.fragmentAt;
+      if (hasDontFragment && probe.sizes.every((size) => size > mtu)) return false;
       if (direction === 'forth' && errorsMissFirst(plan, sender.place))
         return (
           isLoss(difference) || (aspect === 'told' && newErrors(difference).every((told) => told.mtu === mtu))
@@ -94,7 +101,7 @@ function trueMtuForAggregate(plan: Plan): Exception {
     way(plan, host === 'client' ? 'forth' : 'back').some((link) => link.mtu === mtu);
   return (difference) => {
     const { probe, aspect } = difference;
-    if (aspect !== 'told' || (probe.kind !== 'tcp' && probe.kind !== 'train' && !probe.fragmentAt))
+    if (aspect !== 'told' || (probe.kind !== 'tcp' && probe.kind !== 'train' && !isFragmented(probe)))
       return false;
     const missing = missingErrors(difference);
     // Marked TCP aggregates are cut shorter, and may so fit a link that they would not have.
@@ -104,9 +111,9 @@ function trueMtuForAggregate(plan: Plan): Exception {
   };
 }
 
-/** A tunnel is one hop, so the routers that it passes neither count down the hop limit nor see it run out. */
+/** For IPv6 a tunnel is one hop, so the routers that it passes neither count down the hop limit nor see it run out. */
 function tunnelIsOneHop(plan: Plan): Exception {
-  const hidden = isTunnelled(plan) ? routerCount(plan) - 2 : 0;
+  const hidden = isTunnelled(plan) && plan.family === IPV6 ? routerCount(plan) - 2 : 0;
   return ({ probe, aspect, marked, unmarked }) => {
     if (!hidden) return false;
     if (aspect === 'hopLimits' || aspect === 'quotedHopLimits') {
@@ -123,9 +130,10 @@ function tunnelIsOneHop(plan: Plan): Exception {
   };
 }
 
-/** For the same reason, a Packet Too Big from inside a tunnel comes to the sender from the tunnel's start. */
+/** A Packet Too Big from inside a tunnel comes to the sender from the tunnel's start, and for IPv4 in the destination's name. */
 function relayedByTunnel(plan: Plan): Exception {
-  const relayed = (told: Told) => (told.error === 'too big' ? { ...told, by: 'first' } : told);
+  const by = plan.family === IPV4 ? ownerOf(plan, serviceAddress(plan)) : 'first';
+  const relayed = (told: Told) => (told.error === 'too big' ? { ...told, by } : told);
   return (difference) =>
     isTunnelled(plan) &&
     difference.aspect === 'told' &&
@@ -192,10 +200,23 @@ function overtakenInGro(plan: Plan): Exception {
   return ({ probe, aspect }) => meetsGro && probe.kind === 'tcp' && aspect === 'inOrder';
 }
 
+/**
+ * Under policy 1, an IPv4 flow after a tunnel's end goes the way of the first packet that the node has seen since it began
+ * to unwrap. So marking may move a flow once, and split the one that is under way just then.
+ */
+function movedByFirstTunnel(plan: Plan): Exception {
+  let maySplit = true;
+  return ({ aspect, marked }) => {
+    if (aspect !== 'servers' || plan.family !== IPV4 || plan.fork?.hashPolicy !== 1) return false;
+    const isExcused = marked.servers.length === 1 || maySplit;
+    maySplit &&= marked.servers.length === 1;
+    return isExcused;
+  };
+}
+
 /** RPS picks a CPU before any hook runs, by a hash that an inline mark or a tunnel changes. */
 function splitByRps(plan: Plan): Exception {
-  const { freq, sample } = plan.marking;
-  const isSplit = freq !== '1/1' && sample !== 'flows' && plan.members.some(({ rps }) => rps);
+  const isSplit = splitsFlows(plan) && plan.members.some(({ rps }) => rps);
   return ({ aspect }) => aspect === 'inOrder' && isSplit;
 }
 
@@ -214,6 +235,25 @@ function blindFirewall(plan: Plan): Exception {
     isLoss(difference) &&
     // In the tunnel, a hop limit runs out only at its end.
     (difference.probe.hopLimit > 1 || missingErrors(difference).every(isBeyond));
+}
+
+/** Such a firewall loses track of a connection that is sampled both ways, which then gets on only by its timeouts. */
+function slowedByFirewall(plan: Plan): Exception {
+  const mayLoseTrack = blindFirewallOf(plan) !== undefined && plan.marking.bothWays && splitsFlows(plan);
+  return ({ aspect, marked }) => mayLoseTrack && aspect === 'connection' && marked.connection === 'stalled';
+}
+
+/**
+ * Linux measures an unwrapped UDP aggregate 8 bytes short. So the tunnel's end pads the header of one that is too big by
+ * no more than that, and the padding shows in its fragments.
+ */
+function paddedTrain(plan: Plan): Exception {
+  const isJustTooBig = (size: number) => way(plan, 'forth').some(({ mtu }) => size > mtu && size <= mtu + 8);
+  return ({ probe, aspect, marked, unmarked }) =>
+    aspect === 'headers' &&
+    probe.kind === 'train' &&
+    isJustTooBig(probe.sizes[0]) &&
+    lacking(marked.headers, unmarked.headers).every((header) => header === 'DF false, options 000000');
 }
 
 /** An error has room for only so much, and the mark took some of it. */
@@ -239,8 +279,11 @@ export function withoutExceptions(plan: Plan, differences: Difference[]): Differ
     relayedByTunnel(plan),
     splitFlow(plan),
     overtakenInGro(plan),
+    movedByFirstTunnel(plan),
     splitByRps(plan),
     blindFirewall(plan),
+    slowedByFirewall(plan),
+    paddedTrain(plan),
     shorterQuote(plan),
     // Last, so that no other difference uses up the one probe that a link may cost.
     narrowLink(plan, 'forth'),
