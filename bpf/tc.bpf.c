@@ -132,6 +132,7 @@ INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct
 
 INLINE int receive_at_tunnel_end(frame_t *frame, const struct config *config, struct work *work) {
   struct packet *packet = &work->packet;
+  if (packet->flags & USER_IPV4) watch_ipv4_flows(frame);
   if (is_probe(&packet->dex)) return unwrap_probe(frame, packet) ? bpf_redirect(frame->ifindex, 0) : NEXT;
   if (packet->flags & USER_IPV4 && is_on_wrong_way(frame, work)) {
     report_journey_end(frame, packet);

@@ -149,9 +149,9 @@ SUBPROGRAM int take_place(__u64 identity) {
   return place * FOLLOW_STATES + state_of(tag);
 }
 
-INLINE void expect_ipv4(__u64 duration) {
+INLINE void expect_ipv4(void) {
   __u64 *horizon = entry(&ipv4_horizon, 0);
-  if (horizon) raise_horizon(horizon, bpf_ktime_get_coarse_ns() + duration);
+  if (horizon) raise_horizon(horizon, bpf_ktime_get_coarse_ns() + 2 * DROP_WAIT * SWEEP_INTERVAL);
 }
 
 // For a packet that has just lost its mark. Unless `header_length` is 0, that was `work->headers.header`.
@@ -171,7 +171,7 @@ SUBPROGRAM int follow(frame_t *frame, struct work *work, __u32 state, __u32 head
     return report_dex(frame, packet);
   }
   if (state_of(held) == DUE || state_of(held) == DUE_IF_NOT_DELIVERED) report_vanished(place_of(held));
-  if (packet->flags & USER_IPV4) expect_ipv4(2 * DROP_WAIT * SWEEP_INTERVAL);
+  if (packet->flags & USER_IPV4) expect_ipv4();
   record->flow = packet->flow;
   record->dex = packet->dex;
   record->header = work->headers.header;

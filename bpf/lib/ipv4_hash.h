@@ -5,11 +5,8 @@
 // discard all hashes, as for IPv6, would move flows that nobody marks. So each flow's first packet decides.
 #pragma once
 
-#include "follow_start.h"
+#include "horizon.h"
 #include "multipath.h"
-
-// Longer than TCP waits before a keep-alive.
-#define LONGEST_LULL (3 * 3600 * SECOND)
 
 enum { KERNELS_OWN_HASH = 0 };
 
@@ -26,15 +23,18 @@ INLINE __u32 given_hash_of_ports(frame_t *frame) {
                                                                                     : KERNELS_OWN_HASH;
 }
 
-// For IPv4 from the core, while the node unwraps any.
+// A connection may begin bare after any pause, so from the first tunnel on the node must see how each begins.
+INLINE void watch_ipv4_flows(frame_t *frame) {
+  __u64 *horizon = entry(&ipv4_horizon, 0);
+  if (horizon && routes_ipv4_by_given_hash(frame)) raise_horizon(horizon, ~0ull);
+}
+
+// For IPv4 from the core.
 SUBPROGRAM int hash_like_flow(frame_t *frame, const struct work *work) {
   if (!work || !routes_ipv4_by_given_hash(frame)) return 0;
   const struct packet *packet = &work->packet;
   __u64 key = path_hash(packet, work->secret);
   __u32 given = given_hash_of_ports(frame), *first = bpf_map_lookup_elem(&given_hashes, &key);
-  // Without us, the bare packets of such a flow would go another way, also after marking has stopped.
-  if (packet->flags & FROM_TUNNEL || (first && *first == KERNELS_OWN_HASH && given))
-    expect_ipv4(LONGEST_LULL);
   if (!first) return bpf_map_update_elem(&given_hashes, &key, &given, BPF_NOEXIST);
   if (*first == given) return 0;
   if (*first == KERNELS_OWN_HASH) {

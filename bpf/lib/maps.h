@@ -175,7 +175,7 @@ MAP(tunnelled, ARRAY, TUNNELLED_SLOTS, __u32, struct tunnelled, 0);
 MAP(detours, ARRAY, DETOUR_SLOTS, __u32, struct detour, 0);
 MAP(given_hashes, LRU_HASH, MAX_GIVEN_HASHES, __u64, __u32, 0);
 MAP(refusals, ARRAY, MAX_INTERFACES, __u32, struct refusal, 0);
-// The time up to which an unwrapped IPv4 packet may be followed, or 0.
+// The time up to which the node looks at IPv4 because it has unwrapped some, or 0. It lasts, like the hashes.
 MAP(ipv4_horizon, ARRAY, 1, __u32, __u64, 0);
 MAP(cpu_states, PERCPU_ARRAY, 1, __u32, struct cpu_state, 0);
 MAP(cpu_memories, PERCPU_ARRAY, 1, __u32, struct cpu_memory, 0);

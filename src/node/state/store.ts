@@ -25,6 +25,8 @@ const LASTING_MAPS = [
   'followed',
   'follow_clock',
   'follow_timer',
+  'ipv4_horizon',
+  'given_hashes',
 ];
 
 const LOOPBACK = 1;
