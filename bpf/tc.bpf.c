@@ -3,8 +3,6 @@
 // the queues and the node's own packets.
 #define HAS_QDISCS
 
-#include <linux/pkt_cls.h>
-
 #include "lib/frame_skb.h"
 
 #include "lib/detour.h"
@@ -15,14 +13,11 @@
 #include "lib/ipv4_hash.h"
 #include "lib/link.h"
 #include "lib/probe.h"
-#include "lib/refusal.h"
 #include "lib/reset.h"
 #include "lib/reveal.h"
 #include "lib/token.h"
+#include "lib/tunnel_end.h"
 #include "lib/work.h"
-
-// Lets the interface's other programs and filters run, under tcx and clsact alike.
-#define NEXT TC_ACT_UNSPEC
 
 enum { LOOPBACK = 1 };
 enum reroute { SAME_NEIGHBOUR, TO_NEIGHBOUR, BY_ROUTE };
@@ -111,59 +106,6 @@ INLINE long link_length_of(frame_t *frame, const struct interface *interface, __
 INLINE void leave_token(frame_t *frame, const struct config *config, enum event_role role) {
   frame->cb[TOKEN_WORD] = config->token >> 32;
   frame->cb[TOKEN_WORD + 1] = config->token | role;
-}
-
-// Whether a packet that is addressed to this node may yet leave it, once its address is translated.
-INLINE bool may_pass_on(frame_t *frame, const struct config *config, const struct packet *packet) {
-  return config->has_edge && may_filter_before_routing(frame, packet);
-}
-
-INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct work *work) {
-  struct packet *packet = &work->packet;
-  bool local = is_for_node(frame, &packet->ip);
-  packet->role = ROLE_DECAP;
-  if (local && !may_pass_on(frame, config, packet)) {
-    report_dex(frame, packet);
-    follow_to_socket(frame, work);
-  } else if (!remarks_to_be_measured(frame, work, local)) {
-    follow(frame, work, local ? DUE_IF_NOT_DELIVERED : DUE, 0);
-  }
-}
-
-INLINE int receive_at_tunnel_end(frame_t *frame, const struct config *config, struct work *work) {
-  struct packet *packet = &work->packet;
-  if (packet->flags & USER_IPV4) watch_ipv4_flows(frame);
-  if (is_probe(&packet->dex)) return unwrap_probe(frame, packet) ? bpf_redirect(frame->ifindex, 0) : NEXT;
-  if (packet->flags & USER_IPV4 && is_on_wrong_way(frame, work)) {
-    report_journey_end(frame, packet);
-    return NEXT;
-  }
-  if (end_tunnel(frame, packet) == DROP) return TC_ACT_SHOT;
-  if (packet->flags & FROM_TUNNEL) {
-    if (packet->flags & USER_IPV4) hash_like_flow(frame, work);
-    follow_unwrapped(frame, config, work);
-  } else {
-    report_dex(frame, packet);
-  }
-  return NEXT;
-}
-
-// The first release marks other people's IPv4 tunnels inline, and only the label tells those from ours. It is
-// asked where they would come to harm, since a tunnel's label may also have been rewritten.
-SUBPROGRAM int spare_foreign_tunnel(frame_t *frame, struct work *work) {
-  const struct config *config = active_config();
-  if (!work || !config) return 0;
-  struct packet *packet = &work->packet;
-  if (!(packet->flags & ONLY_DEX) || likely(label_of(&packet->ip) == tunnel_label(packet, 0)) ||
-      !(is_local(frame, &packet->ip.dst) ? config->has_tunnel_device
-                                         : config->has_edge && may_not_fit(frame, config, work)))
-    return 0;
-  packet->flow = (struct flow_key){.src = packet->ip.src, .dst = packet->ip.dst, .protocol = IPV4};
-  packet->flags &= HAS_IOAM | CARRIES_DEX | HAS_DEX | ONLY_DEX;
-  packet->length += IPV6_LENGTH;
-  packet->transport_offset = packet->inner_offset;
-  packet->second_word = 0;
-  return 0;
 }
 
 INLINE int receive_with_ioam(frame_t *frame, const struct config *config, struct work *work) {

@@ -7,46 +7,8 @@
 
 #include "doubt.h"
 #include "ingress.h"
-#include "ipv4_edit.h"
-#include "loop.h"
-#include "path_mtu.h"
-#include "select.h"
 #include "tcp.h"
-
-enum { UNREACHABLE = 1, TOO_BIG = 2, TIME_EXCEEDED = 3, PARAMETER_PROBLEM = 4 };
-enum {
-  NO_ROUTE_THERE = 0,
-  PROHIBITED = 1,
-  PORT_UNREACHABLE = 4,
-  SOURCE_REFUSED = 5,
-  ROUTE_REJECTS = 6,
-  HEADERS_TOO_LONG = 8
-};
-enum { IPV4_UNREACHABLE = 3, IPV4_TIME_EXCEEDED = 11 };
-enum { IPV4_PORT_UNREACHABLE = 3, FRAGMENTATION_NEEDED = 4 };
-enum { UNKNOWN_NEXT_HEADER = 1, NEXT_HEADER_OFFSET = 6, TCP_FLAGS_OFFSET = 13 };
-
-// Fills in `work->error`, and `work->other` with the packet that is quoted `skipped` bytes into the quote.
-SUBPROGRAM int read_error(frame_t *frame, struct work *work, __u32 skipped) {
-  if (!work) return false;
-  __u32 offset = work->packet.transport_offset;
-  if (offset > MAX_HEADER_LENGTH || frame_load(frame, offset, &work->error, sizeof(work->error)))
-    return false;
-  offset += sizeof(work->error) + skipped;
-  work->other = (struct packet){.link_length = offset};
-  bool ipv4 = is_ipv4(&work->packet.ip);
-  return (!ipv4 && parse_any(frame, &work->other)) ||
-         ((ipv4 || skipped) && parse_ipv4(frame, &work->other, offset));
-}
-
-INLINE __u32 type_and_code(const struct icmp_header *error) {
-  return error->type | error->code << 8;
-}
-
-// A quote that is cut short is not read as far as the packet inside.
-INLINE bool quotes_tunnel(const struct packet *quote) {
-  return quote->flags & TUNNELLED || is_tunnel_protocol(quote->flow.protocol);
-}
+#include "tunnel_errors.h"
 
 // The mark is the whole Hop-by-Hop header, or else a block at its end.
 INLINE __u32 mark_length(const struct packet *quote) {
@@ -79,29 +41,10 @@ INLINE bool is_rejection(const struct work *work) {
           code == SOURCE_REFUSED || code == ROUTE_REJECTS);
 }
 
-// Each packet answers for one error, since an unmarked one may be just like it.
-SUBPROGRAM int quotes_tunnelled(frame_t *frame, struct work *work) {
-  if (!work) return false;
-  take_print(frame, &work->other, work->secret);
-  work->other.time = bpf_ktime_get_tai_ns();
-  struct tunnelled *known = find_tunnelled(&work->other);
-  if (known) known->print = ~known->print;
-  return known != NULL;
-}
-
 INLINE bool quotes_syn(frame_t *frame, const struct packet *quote) {
   __u8 flags = 0;
   if (quote->flow.protocol == TCP) frame_load(frame, quote->transport_offset + TCP_FLAGS_OFFSET, &flags, 1);
   return flags & TCP_SYN;
-}
-
-INLINE __u32 sum_change(const void *old, __u32 old_length, const void *new, __u32 new_length, __u32 sum) {
-  return bpf_csum_diff((void *)old, old_length, (void *)new, new_length, sum);
-}
-
-// For a message that has lost `removed` bytes, and whose words have changed by `sum` altogether.
-INLINE __u16 mended_checksum(__u16 checksum, __u32 sum, __u32 removed) {
-  return ~fold_checksum((__u64)sum + (__u16)~checksum + (__u16)~bpf_htons(removed));
 }
 
 // The error and the fields of the quote that describe the mark.
@@ -165,95 +108,6 @@ SUBPROGRAM int unmark_error(frame_t *frame, struct work *work) {
   return TO_KERNEL;
 }
 
-// Turns an error about our tunnel into one about the packet inside, for that packet's sender (RFC 2473, 8.2).
-SUBPROGRAM int relay_error(frame_t *frame, struct work *work, __u32 overhead) {
-  if (!work || work->packet.ip.next_header != ICMPV6) return 0;
-  struct packet *packet = &work->packet;
-  struct marked_headers *outer = &work->headers;
-  __u32 quote = packet->transport_offset + sizeof(work->error);
-  *outer = (struct marked_headers){};
-  if (load_available(frame, quote, quote + overhead, outer, sizeof(*outer)) != overhead ||
-      frame_resize(frame, packet, -overhead, 0))
-    return 0;
-  const struct address *sender = &work->other.ip.src;
-  __u32 sum = sum_change(outer, sizeof(*outer), NULL, 0, 0);
-  sum = sum_change(&packet->ip.src, sizeof(*sender), sender, sizeof(*sender), sum);
-  work->error.checksum = mended_checksum(work->error.checksum, sum, overhead);
-
-  packet->ip.src = packet->ip.dst;
-  packet->ip.dst = *sender;
-  add_to_payload(&packet->ip, -overhead);
-  frame_store(frame, packet->link_length, &packet->ip, IPV6_LENGTH);
-  return frame_store(frame, packet->transport_offset, &work->error, sizeof(work->error));
-}
-
-// Likewise for IPv4, as "fragmentation needed". It comes from the packet's destination, since the kernel
-// takes in nothing from an address of its own. A sender that allows fragments is told nothing.
-SUBPROGRAM int relay_ipv4_error(frame_t *frame, struct work *work, __u32 overhead) {
-  if (!work || work->packet.ip.next_header != ICMPV6) return 0;
-  struct packet *packet = &work->packet;
-  struct marked_headers *outer = &work->headers;
-  __u32 quote = packet->transport_offset + sizeof(work->error), length = bpf_ntohs(packet->ip.payload_length);
-  struct {
-    struct ipv4_header ip;
-    struct icmp_header icmp;
-  } start = {};
-  *outer = (struct marked_headers){};
-  if (frame_load(frame, quote + overhead, &start.ip, sizeof(start.ip)) ||
-      !(start.ip.fragment & bpf_htons(DONT_FRAGMENT)) ||
-      load_available(frame, quote, quote + overhead, outer, sizeof(*outer)) != overhead)
-    return 0;
-  start.ip = (struct ipv4_header){.version_and_words = PLAIN_IPV4,
-                                  .length = bpf_htons(IPV4_LENGTH + length - overhead),
-                                  .ttl = TUNNEL_HOP_LIMIT,
-                                  .protocol = ICMP,
-                                  .src = unmapped(&work->other.ip.dst),
-                                  .dst = unmapped(&work->other.ip.src)};
-  sum_ipv4(&start.ip);
-  start.icmp = (struct icmp_header){IPV4_UNREACHABLE, FRAGMENTATION_NEEDED, 0, work->error.value};
-  // All that goes had the opposite sum of the quote that stays.
-  __u32 sum = sum_change(NULL, 0, &packet->ip.src, 2 * sizeof(struct address), bpf_htonl(length + ICMPV6));
-  sum = sum_change(NULL, 0, outer, sizeof(*outer), sum);
-  start.icmp.checksum =
-      fold_checksum(sum_change(&start.icmp, sizeof(start.icmp), &work->error, sizeof(work->error), sum));
-
-  packet->flags |= USER_IPV4;
-  if (frame_resize(frame, packet, -(overhead + IPV6_LENGTH - IPV4_LENGTH), RESIZE_TUNNEL)) return 0;
-  return frame_store(frame, packet->link_length, &start, sizeof(start));
-}
-
-// The quote need not have the mark: an edge strips it, and so does a first release that is sent IPv4. False
-// if the tunnel is then not known to be ours.
-SUBPROGRAM int learn_of_tunnel(frame_t *frame, struct work *work) {
-  const struct config *config = active_config();
-  if (!work || !config || !config->range_count) return 0;
-  struct packet *packet = &work->packet, *quote = &work->other;
-  struct address end = quote->ip.dst;
-  __u32 overhead = IPV6_LENGTH + quote->hop_by_hop_length;
-  if (!same_address(&quote->ip.src, &packet->ip.dst)) return 0;
-  bool is_marked = quote->flags & HAS_DEX;
-  struct address all =
-      quote->flags & USER_IPV4 || quote->flow.protocol == IPV4 ? mapped(0) : (struct address){};
-  bool is_ours = is_local(frame, &packet->ip.dst), quotes_user = read_error(frame, work, overhead);
-  if (!is_marked && !(quotes_user && quotes_tunnelled(frame, work))) return false;
-  if (work->error.type != TOO_BIG) {
-    if (is_ours || (quotes_user && has_route(config, &quote->ip)))
-      suspend(&all, &end, CAUSE_TUNNEL_REFUSED, &packet->ip.src, type_and_code(&work->error));
-    return true;
-  }
-  if (!is_marked) learn_path_mtu(&end, bpf_ntohl(work->error.value));
-  // Such packets now go unmarked, so only one that is too big by itself is its sender's concern.
-  if (!is_ours || !quotes_user || total_length(&quote->ip) <= bpf_ntohl(work->error.value) ||
-      (is_marked && !quotes_tunnelled(frame, work)))
-    return true;
-  if (is_ipv4(&quote->ip)) {
-    relay_ipv4_error(frame, work, overhead);
-  } else {
-    relay_error(frame, work, overhead);
-  }
-  return true;
-}
-
 // For a rejection that the mark may have caused. One of a SYN would end the connection, so it is dropped. The
 // SYN comes again unmarked, and any error about that one is passed on.
 INLINE bool withholds(frame_t *frame, const struct work *work) {
@@ -271,15 +125,7 @@ INLINE enum arrival_verdict judge_unmarked_rejection(frame_t *frame, struct work
   return GO_ON;
 }
 
-// As `read_error`, but false if the packet is no error about one that could not be delivered.
-INLINE bool read_ipv4_error(frame_t *frame, struct work *work) {
-  const struct packet *packet = &work->packet;
-  return is_icmp(packet) &&
-         (icmp_type(packet) == IPV4_UNREACHABLE || icmp_type(packet) == IPV4_TIME_EXCEEDED) &&
-         !(packet->flags & (FRAGMENTED | MALFORMED)) && read_error(frame, work, 0);
-}
-
-// For such an error from the core.
+// For one that `read_ipv4_error` has read, from the core.
 SUBPROGRAM int receive_ipv4_error(frame_t *frame, struct work *work) {
   // No route to the network or the host, a closed port, and the three kinds of prohibition.
   enum { REJECTING_CODES = 1 << 0 | 1 << 1 | 1 << 3 | 1 << 9 | 1 << 10 | 1 << 13 };

@@ -2,11 +2,16 @@
 // A frame at a tc hook. frame_xdp.h offers the same functions, so that all logic is written once.
 #pragma once
 
+#include <linux/pkt_cls.h>
+
 #include "features.h"
 #include "kernel.h"
 #include "packet.h"
 
 typedef struct __sk_buff frame_t;
+
+// Lets the interface's other programs and filters run, under tcx and clsact alike.
+#define NEXT TC_ACT_UNSPEC
 
 INLINE __u32 frame_length(frame_t *frame) {
   return frame->len;

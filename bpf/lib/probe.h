@@ -2,8 +2,8 @@
 // Puts the agent's probes into a tunnel, and returns those of other nodes. They cause no event.
 #pragma once
 
-#include "errors.h"
 #include "mark.h"
+#include "quote.h"
 
 // "ioamctl?"
 #define PROBE_MAGIC bpf_cpu_to_be64(0x696f616d63746c3f)
