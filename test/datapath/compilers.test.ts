@@ -22,6 +22,7 @@ const FIELDS = [
   'fib6_node.fn_sernum',
   'dst_entry._metrics',
   'netns_nf.hooks_ipv6',
+  'key_vector.pos',
 ];
 
 const USUAL = FEATURES['softirq-lock'] | FEATURES['buffer-addresses'];
