@@ -151,6 +151,8 @@ describe.each(HOOKS)('%s', (hook) => {
 
       const receiver = lab.udpSocket('sink', 6000).on('message', () => datagrams++);
       afterTest(() => receiver.close());
+      // Linux 6.1 sends no UDP aggregate by a device that does not checksum.
+      lab.run('source', 'ethtool -K to-r1 tx on');
       lab.run('source', `${WIRE} gso ::ffff:${sink} 6000 1000 4`);
       await network.datagrams({ count: 1 });
       expect(datagrams).toBe(4);
