@@ -224,6 +224,7 @@ struct work {
   struct next_hop marked_hop;
   struct marked_headers headers;
   struct way ways[2];
+  struct suspension_key quoted_tunnel;
   struct address tunnel_end;
   __u64 tunnel_end_is_local;
   __u32 narrowest_so_far;

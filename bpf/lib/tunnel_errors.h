@@ -70,20 +70,20 @@ SUBPROGRAM int learn_of_tunnel(frame_t *frame, struct work *work) {
   const struct config *config = active_config();
   if (!work || !config || !config->range_count) return 0;
   struct packet *packet = &work->packet, *quote = &work->other;
-  struct address end = quote->ip.dst;
+  struct address *end = &work->quoted_tunnel.tunnel_end, *all = &work->quoted_tunnel.dst;
+  *end = quote->ip.dst;
   __u32 overhead = IPV6_LENGTH + quote->hop_by_hop_length;
   if (!same_address(&quote->ip.src, &packet->ip.dst)) return 0;
   bool is_marked = quote->flags & HAS_DEX;
-  struct address all =
-      quote->flags & USER_IPV4 || quote->flow.protocol == IPV4 ? mapped(0) : (struct address){};
+  *all = quote->flags & USER_IPV4 || quote->flow.protocol == IPV4 ? mapped(0) : (struct address){};
   bool is_ours = is_local(frame, &packet->ip.dst), quotes_user = read_error(frame, work, overhead);
   if (!is_marked && !(quotes_user && quotes_tunnelled(frame, work))) return false;
   if (work->error.type != TOO_BIG) {
     if (is_ours || (quotes_user && has_route(config, &quote->ip)))
-      suspend(&all, &end, CAUSE_TUNNEL_REFUSED, &packet->ip.src, type_and_code(&work->error));
+      suspend(all, end, CAUSE_TUNNEL_REFUSED, &packet->ip.src, type_and_code(&work->error));
     return true;
   }
-  if (!is_marked) learn_path_mtu(&end, bpf_ntohl(work->error.value));
+  if (!is_marked) learn_path_mtu(end, bpf_ntohl(work->error.value));
   // Such packets now go unmarked, so only one that is too big by itself is its sender's concern.
   if (!is_ours || !quotes_user || total_length(&quote->ip) <= bpf_ntohl(work->error.value) ||
       (is_marked && !quotes_tunnelled(frame, work)))
