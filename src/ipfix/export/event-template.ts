@@ -17,12 +17,12 @@ export const SHAPE = {
   ipv4: 512,
 } as const;
 
-const IPV6_ADDRESSES: readonly Field[] = [
+export const IPV6_ADDRESSES: readonly Field[] = [
   [IANA.sourceIPv6Address, 16],
   [IANA.destinationIPv6Address, 16],
 ];
 
-const IPV4_ADDRESSES: readonly Field[] = [
+export const IPV4_ADDRESSES: readonly Field[] = [
   [IANA.sourceIPv4Address, 4],
   [IANA.destinationIPv4Address, 4],
 ];

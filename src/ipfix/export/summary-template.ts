@@ -1,5 +1,6 @@
 import { IANA, IOAM } from '../elements';
 import { VARIABLE_LENGTH } from '../wire';
+import { IPV4_ADDRESSES, IPV6_ADDRESSES } from './event-template';
 import { type Field, makeTemplate, type Template } from './template';
 
 /** Past those of the events, so that one collector can take both from the same address. */
@@ -7,15 +8,6 @@ const FIRST_SUMMARY_TEMPLATE_ID = 2048;
 
 /** The sum of these is a summary's shape, and each shape has one template. */
 export const SUMMARY_SHAPE = { ipv4: 1, flowId: 2, delay: 4, queue: 8, drops: 16 } as const;
-
-const IPV4: readonly Field[] = [
-  [IANA.sourceIPv4Address, 4],
-  [IANA.destinationIPv4Address, 4],
-];
-const IPV6: readonly Field[] = [
-  [IANA.sourceIPv6Address, 16],
-  [IANA.destinationIPv6Address, 16],
-];
 
 // Each has its full width. Without ioamEventKind, no reader of ours takes the record for an event.
 const ALWAYS: readonly Field[] = [
@@ -51,6 +43,6 @@ const GROUPS: [number, ...Field[]][] = [
 
 export function summaryTemplate(shape: number, enterpriseNumber: number): Template {
   const groups = GROUPS.flatMap(([bit, ...fields]) => (shape & bit ? fields : []));
-  const fields = [...(shape & SUMMARY_SHAPE.ipv4 ? IPV4 : IPV6), ...ALWAYS, ...groups];
+  const fields = [...(shape & SUMMARY_SHAPE.ipv4 ? IPV4_ADDRESSES : IPV6_ADDRESSES), ...ALWAYS, ...groups];
   return makeTemplate(FIRST_SUMMARY_TEMPLATE_ID + shape, fields, enterpriseNumber);
 }
