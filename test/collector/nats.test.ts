@@ -79,7 +79,7 @@ test('two workers count as one process does, through a kill, a restart and a new
   await expectSame(800, a, b);
   expect(await Promise.all([a.stop(), b.stop()])).toMatchObject([{ status: 0 }, { status: 0 }]);
   await expectSame(800, await startWorker(nats));
-}, 180_000);
+});
 
 test('a released collector and a new one count alike side by side, and the new one takes over its state', async () => {
   const { url: nats } = await startNats();
@@ -113,7 +113,7 @@ test('a released collector and a new one count alike side by side, and the new o
   for (const collector of [next, released]) await settled(collector, 800);
   expect(await summary(next)).toEqual(await summary(released));
   expect((await next.topology()).nodes[2].drops).toMatchObject([{ packets: 10 }]);
-}, 120_000);
+});
 
 test('partitions share one model: clocks, links, names, and the events of the paper', async () => {
   const { url: nats } = await startNats();

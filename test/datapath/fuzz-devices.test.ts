@@ -158,7 +158,7 @@ describe.each(['tun', 'tap'] as const)('%s', (mode) => {
         await holds(PACKETS / 5000, bigTcp, (aggregate) => {
           const { packet, wire, events } = forward(aggregate);
           const segments = segmentsOf(aggregate, aggregate.segmentSize).map((item) => withHopLimit(item, -1));
-          expect(dissect(packet).jumbo).toBe(true);
+          expect(packet.length).toBeGreaterThan(40 + 0xffff);
           compare(
             packet,
             { packet: Buffer.concat(wire), events },

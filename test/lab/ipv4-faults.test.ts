@@ -140,7 +140,8 @@ test('a UDP aggregate that is just too big for the edge goes in fragments, or is
   const { lab, sink } = network;
   change('r3', 'ip link set to-sink mtu 1492', 'ip link set to-sink mtu 1500');
   afterTest(() => lab.run('source', 'ip -4 route flush cache'));
-  const send = (to = sink) => reportsOf(3, () => lab.run('source', `${WIRE} gso ::ffff:${to} 6002 1472 4`));
+  const send = (to = sink, kind = 'gso') =>
+    reportsOf(3, () => lab.run('source', `${WIRE} ${kind} ::ffff:${to} 6002 1472 4`));
   const counted = (name: string) => JSON.parse(lab.run('r3', `nstat -jasz ${name}`)).kernel[name];
   let received = 0;
   lab.udpSocket('sink', 6002).on('message', () => received++);
@@ -152,8 +153,7 @@ test('a UDP aggregate that is just too big for the edge goes in fragments, or is
   await until(() => received === 8);
   expect(counted('IpFragOKs')).toBe(8);
 
-  rules('source', 'filter hook output', 'ip frag-off set 0x4000');
-  expect((await send())[2]).toMatchObject({
+  expect((await send(sink, 'gso-df'))[2]).toMatchObject({
     reason: 'PKT_TOO_BIG',
     segments: 4,
     packet: { length: 28 + 4 * 1472 },

@@ -98,7 +98,8 @@ describe.each(HOOKS)('%s', (hook) => {
 
   test('the core sees the DSCP, and its congestion reaches the receiver', async () => {
     await mark();
-    rule('r2', 'forward', 'ip6 dscp ef ip6 ecn ect0 ip6 ecn set ce');
+    // The whole first word, with CE in it, since newer kernels ignore "ip6 ecn set".
+    rule('r2', 'forward', 'ip6 dscp ef ip6 ecn ect0 @nh,0,32 set 0x6bb00000');
     const congested = rule('sink', 'input', 'ip dscp ef ip ecn ce counter');
     expect(said('ping -n -c 1 -W 5 -Q 0xba')).toContain('1 received');
     expect(congested()).toBe(1);

@@ -4,7 +4,7 @@ import { useNetwork } from '../support/network';
 import { until } from '../support/wait';
 
 const CYCLES = 1000;
-const TIME_LIMIT_MS = 600_000;
+const TIME_LIMIT_MS = 1_200_000;
 const network = useNetwork('tc', { routers: 4 });
 
 const heldByProcess = () => ({

@@ -42,7 +42,10 @@ export async function startIoamctl(line: string | string[], cli = CLI) {
     });
   }
   const ended = new Promise((resolve) => child.on('close', (status) => resolve({ status, ...output })));
-  await until(() => output.stderr.includes('\n'), `a first line from ioamctl ${line}`);
+  await until(() => output.stderr.includes('\n'), `a first line from ioamctl ${line}`).catch((error) => {
+    child.kill('SIGINT');
+    throw error;
+  });
   const stop = (signal: NodeJS.Signals = 'SIGINT') => {
     child.kill(signal);
     return ended;

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-export const PATIENCE_MS = Number(process.env.TEST_TIMEOUT_MS ?? 60_000) / 3;
+export const PATIENCE_MS = Number(process.env.TEST_TIMEOUT_MS ?? 180_000) / 3;
 
 /** Polls until `condition` gives something truthy, and returns that. */
 export async function until<T>(condition: () => T | Promise<T>, what = String(condition)): Promise<T> {

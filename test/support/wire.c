@@ -2,6 +2,7 @@
 //
 //   wire frames IFACE                  each line of standard input is one frame in hex
 //   wire gso ADDRESS PORT SIZE COUNT   COUNT datagrams of SIZE bytes as one UDP GSO aggregate
+//   wire gso-df ...                    the same, for IPv4 that may not be fragmented
 //   wire tun NAME NAME                 joins two TUN devices, until standard input ends
 #define _GNU_SOURCE
 #include <arpa/inet.h>
@@ -36,13 +37,14 @@ static void send_frames(const char *interface) {
   }
 }
 
-static void send_aggregate(const char *address, int port, int size, int count) {
+static void send_aggregate(const char *address, int port, int size, int count, int discovery) {
   int sender = check(socket(AF_INET6, SOCK_DGRAM, 0), "socket");
   struct sockaddr_in6 to = {.sin6_family = AF_INET6, .sin6_port = htons(port)};
   if (!inet_pton(AF_INET6, address, &to.sin6_addr) || size * count > (int)sizeof(bytes))
     errx(2, "bad arguments");
   for (int index = 0; index < count; index++) memset(bytes + index * size, index, size);
   check(setsockopt(sender, SOL_UDP, UDP_SEGMENT, &size, sizeof(size)), "setsockopt");
+  check(setsockopt(sender, IPPROTO_IP, IP_MTU_DISCOVER, &discovery, sizeof(discovery)), "setsockopt");
   check(sendto(sender, bytes, size * count, 0, (void *)&to, sizeof(to)), "sendto");
 }
 
@@ -72,7 +74,9 @@ int main(int count, char **words) {
   if (count == 3 && !strcmp(words[1], "frames")) {
     send_frames(words[2]);
   } else if (count == 6 && !strcmp(words[1], "gso")) {
-    send_aggregate(words[2], atoi(words[3]), atoi(words[4]), atoi(words[5]));
+    send_aggregate(words[2], atoi(words[3]), atoi(words[4]), atoi(words[5]), IP_PMTUDISC_WANT);
+  } else if (count == 6 && !strcmp(words[1], "gso-df")) {
+    send_aggregate(words[2], atoi(words[3]), atoi(words[4]), atoi(words[5]), IP_PMTUDISC_DO);
   } else if (count == 4 && !strcmp(words[1], "tun")) {
     join_tuns(words[2], words[3]);
   } else {

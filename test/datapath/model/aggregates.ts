@@ -1,5 +1,6 @@
 /** Generates GSO aggregates that Linux forwards, and cuts them as it does. */
 import fc from 'fast-check';
+import { kernelHas } from '../../support/btf';
 import { ipv4Of } from '../../support/ipv4';
 import * as build from '../../support/packet';
 import { BEHIND } from '../../support/router';
@@ -7,6 +8,8 @@ import { markedHosts, markedIpv4Hosts } from './packets';
 
 const { destination, dex, dexHeader, hopByHop, JUMBO_MTU, pad, routerAlert, trace, TCP } = build;
 const MAX_PAYLOAD = 0xffff;
+/** A newer kernel leaves it out, and takes the length from the buffer. */
+const BIG_TCP_HAS_HEADER = kernelHas('hop_jumbo_hdr');
 
 export interface Aggregate {
   from: 'outside' | 'east';
@@ -89,7 +92,10 @@ export function wholeOf(aggregate: Aggregate) {
   const { protocol, segmentSize, length, linear } = aggregate;
   const transportLength = (protocol === TCP ? 20 : 8) + length;
   const isBig = transportLength > MAX_PAYLOAD;
-  const headers = isBig ? [hopByHop(build.option(0xc2, build.u32(8 + transportLength)))] : aggregate.headers;
+  const headers =
+    isBig && BIG_TCP_HAS_HEADER
+      ? [hopByHop(build.option(0xc2, build.u32(8 + transportLength)))]
+      : aggregate.headers;
   const packet = packetOf({ ...aggregate, headers }, dataOf(aggregate));
   if (isBig) packet.writeUInt16BE(0, 4);
   const transport = packet.length - transportLength;
