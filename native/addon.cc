@@ -24,7 +24,8 @@ int KeepMessage(libbpf_print_level level, const char *format, va_list arguments)
 
 Napi::Object Init(Napi::Env, Napi::Object exports) {
   libbpf_set_print(KeepMessage);
-  for (auto init : {InitDescriptor, InitBtf, InitLink, InitMap, InitProgram, InitRing, InitSystem})
+  for (auto init :
+       {InitDescriptor, InitBtf, InitDatagrams, InitLink, InitMap, InitProgram, InitRing, InitSystem})
     init(exports);
   return exports;
 }

@@ -85,6 +85,7 @@ inline void Export(Napi::Object exports, const char *name, Napi::Value (*functio
 }
 
 void InitBtf(Napi::Object exports);
+void InitDatagrams(Napi::Object exports);
 void InitDescriptor(Napi::Object exports);
 void InitLink(Napi::Object exports);
 void InitMap(Napi::Object exports);

@@ -48,7 +48,7 @@ Napi::Value Delete(const Args &args) {
   return Napi::Boolean::New(args.Env(), result == 0);
 }
 
-// Writes consecutive entries of an array.
+// Writes the entries of consecutive keys.
 class Fill : public Job {
  public:
   explicit Fill(const Args &args) : Job(args.Env()), map_(DuplicateOf(args[0])) {
@@ -115,6 +115,17 @@ Napi::Value CreateRing(const Args &args) {
   return NewDescriptor(args.Env(), Check(args.Env(), "bpf_map_create", fd));
 }
 
+// createHash(name, keyBytes, valueBytes, entries)
+Napi::Value CreateHash(const Args &args) {
+  int fd = bpf_map_create(BPF_MAP_TYPE_HASH, TextOf(args[0]).c_str(), UintOf(args[1]), UintOf(args[2]),
+                          UintOf(args[3]), nullptr);
+  return NewDescriptor(args.Env(), Check(args.Env(), "bpf_map_create", fd));
+}
+
+Napi::Value MapId(const Args &args) {
+  return Napi::Number::New(args.Env(), MapInfo(args.Env(), FdOf(args[0])).id);
+}
+
 Napi::Value PossibleCpus(const Args &args) {
   return Napi::Number::New(args.Env(),
                            Check(args.Env(), "libbpf_num_possible_cpus", libbpf_num_possible_cpus()));
@@ -128,6 +139,8 @@ void InitMap(Napi::Object exports) {
   Export(exports, "mapDelete", Delete);
   Export(exports, "mapFill", [](const Args &args) { return (new Fill(args))->Start(); });
   Export(exports, "mapDump", [](const Args &args) { return (new Dump(args))->Start(); });
+  Export(exports, "mapId", MapId);
+  Export(exports, "createHash", CreateHash);
   Export(exports, "createRing", CreateRing);
   Export(exports, "possibleCpus", PossibleCpus);
 }

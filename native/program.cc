@@ -16,6 +16,8 @@ namespace {
 using Named = std::map<std::string, OwnedFd>;
 
 constexpr char kConstantsSection[] = ".rodata.given";
+// A section of this prefix is a map like any other, under the rest of its name.
+const std::string kSharedPrefix = ".data.";
 
 // load(path, maps, withPrograms, constants?, btfPath?) uses the given maps and creates the others. It
 // resolves to the programs, and to the maps that it created.
@@ -52,7 +54,9 @@ class Load : public Job {
     std::map<std::string, bpf_map *> to_create;
     bpf_object__for_each_map(map, object.get()) {
       std::string name = bpf_map__name(map);
-      if (bpf_map__is_internal(map)) {
+      bool is_shared = name.rfind(kSharedPrefix, 0) == 0;
+      if (is_shared) name.erase(0, kSharedPrefix.size());
+      if (bpf_map__is_internal(map) && !is_shared) {
         if (constants_.empty() || name != kConstantsSection) continue;
         check("bpf_map__set_initial_value",
               bpf_map__set_initial_value(map, constants_.data(), constants_.size()));

@@ -2,7 +2,9 @@
 //
 // A reader keeps its own place in each ring, so any number can read at once. Only `release` and `makeRoom`
 // give space back to the kernel. A reader that does neither may be overtaken, and finds that out afterwards.
+#include <bpf/bpf.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 
 #include <algorithm>
 #include <cstring>
@@ -11,6 +13,7 @@
 
 #include "../bpf/lib/layout.h"
 #include "map.h"
+#include "watch.h"
 
 namespace ioamctl {
 namespace {
@@ -21,6 +24,22 @@ constexpr uint32_t kShortRecordBytes = sizeof(event) + sizeof(event_trailer);
 
 constexpr uint64_t Aligned(uint64_t length) {
   return (length + 7) & ~uint64_t{7};
+}
+
+bool IsRemoved(int directory) {
+  struct stat status;
+  return fstat(directory, &status) < 0 || status.st_nlink == 0;
+}
+
+void CheckHoldsWords(Napi::Env env, int map) {
+  bpf_map_info info = MapInfo(env, map);
+  if (info.type != BPF_MAP_TYPE_ARRAY || info.value_size != sizeof(uint32_t))
+    throw Napi::TypeError::New(env, "expected an array of words");
+}
+
+bool StartsWith(int map, uint32_t word) {
+  uint32_t key = 0, value = 0;
+  return bpf_map_lookup_elem(map, &key, &value) == 0 && value == word;
 }
 
 class Mapping {
@@ -126,6 +145,7 @@ class RingReader : public Napi::ObjectWrap<RingReader> {
          InstanceMethod<&RingReader::Release>("release"), InstanceMethod<&RingReader::IsCrowded>("isCrowded"),
          InstanceMethod<&RingReader::MakeRoom>("makeRoom"),
          InstanceMethod<&RingReader::OldestSerials>("oldestSerials"),
+         InstanceMethod<&RingReader::WatchRings>("watch"), InstanceMethod<&RingReader::Unwatch>("unwatch"),
          InstanceMethod<&RingReader::Close>("close")});
   }
 
@@ -249,10 +269,29 @@ class RingReader : public Napi::ObjectWrap<RingReader> {
     return serials;
   }
 
-  void Close(const Args &) { rings_.clear(); }
+  // watch(milliseconds, callback, directory, map?, word?) looks that often, until a ring has something
+  // unread, the open directory has been removed, or the map's first entry is no longer `word`.
+  void WatchRings(const Args &args) {
+    int directory = FdOf(args[2]), map = args[3].IsUndefined() ? -1 : FdOf(args[3]);
+    if (map >= 0) CheckHoldsWords(args.Env(), map);
+    auto has_news = [this, directory, map, word = map < 0 ? 0 : UintOf(args[4])] {
+      auto unread = [](const auto &ring) { return ring->next.position < ring->Produced(); };
+      return std::any_of(rings_.begin(), rings_.end(), unread) || IsRemoved(directory) ||
+             (map >= 0 && !StartsWith(map, word));
+    };
+    watch_.Start(UintOf(args[0]), has_news, args[1].As<Napi::Function>());
+  }
+
+  void Unwatch(const Args &) { watch_.Stop(); }
+
+  void Close(const Args &) {
+    watch_.Stop();
+    rings_.clear();
+  }
 
   std::vector<std::unique_ptr<Ring>> rings_;
   std::vector<Ring *> busy_;
+  Watch watch_;
 };
 
 }  // namespace

@@ -15,6 +15,7 @@ namespace {
 
 constexpr int kNetnsCookieOption = 71;  // SO_NETNS_COOKIE, which older headers lack
 constexpr size_t kNetlinkBufferBytes = 1 << 16;
+constexpr int kMaxNotices = 1024;
 
 // Moves the calling thread only.
 Napi::Value EnterNetns(const Args &args) {
@@ -75,6 +76,22 @@ Napi::Value Netlink(const Args &args) {
   }
 }
 
+// subscribe(protocol, groups) returns a netlink socket that is sent the notices of those groups.
+Napi::Value Subscribe(const Args &args) {
+  Napi::Env env = args.Env();
+  sockaddr_nl address{AF_NETLINK, 0, 0, UintOf(args[1])};
+  OwnedFd link(Check(env, "socket", socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, UintOf(args[0]))));
+  Check(env, "bind", bind(link.get(), reinterpret_cast<sockaddr *>(&address), sizeof(address)));
+  return NewDescriptor(env, link.Release());
+}
+
+// Returns whether there were any, or more than the socket holds.
+Napi::Value DiscardNotices(const Args &args) {
+  int fd = FdOf(args[0]), count = 0;
+  while (count < kMaxNotices && (recv(fd, nullptr, 0, MSG_DONTWAIT) >= 0 || errno != EAGAIN)) count++;
+  return Napi::Boolean::New(args.Env(), count > 0);
+}
+
 // socketOption(level, name, bytes) asks an IPv6 socket, which reads its question from `bytes` and answers
 // there.
 Napi::Value SocketOption(const Args &args) {
@@ -94,6 +111,8 @@ void InitSystem(Napi::Object exports) {
   Export(exports, "mountBpf", MountBpf);
   Export(exports, "clock", Clock);
   Export(exports, "netlink", Netlink);
+  Export(exports, "subscribe", Subscribe);
+  Export(exports, "discardNotices", DiscardNotices);
   Export(exports, "socketOption", SocketOption);
 }
 

@@ -20,6 +20,14 @@ export interface RingReader {
   isCrowded(): boolean;
   makeRoom(): void;
   oldestSerials(): (number | null)[];
+  watch(
+    milliseconds: number,
+    onNews: () => void,
+    directory: Descriptor,
+    map?: Descriptor,
+    word?: number,
+  ): void;
+  unwatch(): void;
   close(): void;
 }
 
@@ -43,15 +51,28 @@ export interface Addon {
   mountBpf(path: string): void;
   clock(): { taiOffset: number; synchronised: boolean };
   netlink(protocol: number, request: Buffer, limit?: number): Buffer[];
+  subscribe(protocol: number, groups: number): Descriptor;
+  discardNotices(subscription: Descriptor): boolean;
   socketOption(level: number, name: number, bytes: Buffer): void;
   kernelEnum(name: string): Record<string, number>;
   kernelHasFunction(name: string): boolean;
+
+  udpSocket(ipVersion: number): { descriptor: Descriptor; fd: number };
+  bindUdp(socket: Descriptor, address: string, port: number): void;
+  sendDatagrams(socket: Descriptor, bytes: Buffer, start: number, end: number, size: number): boolean;
+  receiveDatagrams(
+    socket: Descriptor,
+    bytes: Buffer,
+    lengths: Uint32Array,
+  ): { address: string; port: number }[];
 
   mapLookup(map: Descriptor, key: Buffer): Buffer | undefined;
   mapUpdate(map: Descriptor, key: Buffer, value: Buffer): void;
   mapDelete(map: Descriptor, key: Buffer): boolean;
   mapFill(map: Descriptor, firstKey: number, values: Buffer): Promise<void>;
   mapDump(map: Descriptor): Promise<{ keys: Buffer; values: Buffer }>;
+  mapId(map: Descriptor): number;
+  createHash(name: string, keyBytes: number, valueBytes: number, entries: number): Descriptor;
   createRing(bytes: number): Descriptor;
   possibleCpus(): number;
   RingReader: new (rings: Descriptor[]) => RingReader;
