@@ -15,6 +15,12 @@ export const VARIABLE_LENGTH = 65_535;
 /** As the first byte of such a length: two more bytes hold it. */
 export const LONG_LENGTH_MARK = 255;
 
+/** Messages that lie end to end. */
+export interface Messages {
+  bytes: Buffer;
+  lengths: readonly number[];
+}
+
 /** Whether these bytes are one message, which its sets fill exactly. */
 export function isFramed(view: DataView): boolean {
   const length = view.byteLength;

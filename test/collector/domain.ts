@@ -13,7 +13,7 @@ import { Session } from '../../src/ipfix/export/session';
 import { StandardFormat } from '../../src/ipfix/export/standard-format';
 import type { Identity } from '../../src/ipfix/identity';
 import type { SuspensionList } from '../../src/ipfix/suspension-list';
-import { batchOf, type RecordDescription } from '../support/records';
+import { batchOf, framed, type RecordDescription } from '../support/records';
 
 export const EPOCH = 1_767_607_200;
 /** The usual delay of a hop, and the time between packets. */
@@ -114,7 +114,7 @@ export class Exporter {
   }
 
   private frame(block: RecordBlock, now: number): Buffer[] {
-    const messages = this.session.frame(block, now).map((message) => Buffer.from(message));
+    const messages = framed(this.session, block, now);
     block.clear();
     return messages;
   }

@@ -1,17 +1,18 @@
 import { spawnSync } from 'node:child_process';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
+import { rmSync, writeFileSync } from 'node:fs';
 import { get } from 'node:http';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { connect as connectTls } from 'node:tls';
 import { gzipSync } from 'node:zlib';
 import { loadTls } from '../../src/ipfix/tls';
+import { copyRelease } from '../safety/release';
 import { afterTest, scratchDirectory } from '../support/cleanup';
 import { ioamctl, startIoamctl } from '../support/cli';
 import { makeCertificate } from '../support/ipfix-sinks';
-import { until } from '../support/wait';
+import { eventually, until } from '../support/wait';
 import { byNode, droppedAt, EPOCH, Exporter, trip, trips } from './domain';
 import { messagesFor, running, settled, withTraffic } from './live';
 
@@ -159,6 +160,21 @@ describe('ioamctl collect', () => {
     expect(
       spawnSync('grep', ['-c', 'ioamctl.node', `/proc/${child.pid}/maps`], { encoding: 'utf8' }).stdout,
     ).toBe('0\n');
+    expect(await stop('SIGTERM')).toMatchObject({ status: 0 });
+  });
+
+  test('receives over UDP in an install that has no addon', async () => {
+    const { root, cli } = copyRelease();
+    for (const place of ['build', 'dist/addon']) rmSync(join(root, place), { recursive: true });
+    const { output, stop } = await startIoamctl('collect --ipfix udp://127.0.0.1:0 --http 127.0.0.1:0', cli);
+    afterTest(() => stop());
+    const [, ipfix, url] = /IPFIX on (\S+); page at (\S+)/.exec(output.stderr);
+    const socket = createSocket('udp4');
+    afterTest(() => socket.close());
+    for (const message of messagesFor(trip(0))) socket.send(message, portOf(ipfix), '127.0.0.1');
+    await eventually(async () =>
+      expect(await (await fetch(`${url}api/v1/status`)).json()).toMatchObject({ received: { events: 4 } }),
+    );
     expect(await stop('SIGTERM')).toMatchObject({ status: 0 });
   });
 

@@ -117,6 +117,16 @@ export function batchOf(descriptions: readonly RecordDescription[]): EventBatch 
   });
 }
 
+/** Copies of a block's messages. */
+export function framed(session: Session, block: RecordBlock, now: number): Buffer[] {
+  const { bytes, lengths } = session.frame(block, now);
+  let end = 0;
+  return lengths.map((length) => {
+    end += length;
+    return Buffer.from(bytes.subarray(end - length, end));
+  });
+}
+
 /** The messages of one session that exports `batch`: type records, statistics if given, then the events. */
 export function messagesOf(
   batch: EventBatch,
@@ -136,7 +146,7 @@ export function messagesOf(
   const block = new RecordBlock();
   const messages: Buffer[] = [];
   const flush = () => {
-    messages.push(...session.frame(block, now).map((message) => Buffer.from(message)));
+    messages.push(...framed(session, block, now));
     block.clear();
   };
   format.describe?.(block);

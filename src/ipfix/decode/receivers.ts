@@ -1,4 +1,3 @@
-import { createSocket } from 'node:dgram';
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
@@ -6,6 +5,7 @@ import { createServer as createTlsServer, type TLSSocket } from 'node:tls';
 import { type Endpoint, endpointText } from '../endpoint';
 import { listenError } from '../listen';
 import type { TlsCredentials } from '../tls';
+import { UdpSocket } from '../udp-socket';
 import type { Decoder } from './decoder';
 import { Framer } from './framer';
 
@@ -30,15 +30,10 @@ export interface ReceiverOptions {
 }
 
 async function receiveDatagrams(endpoint: Endpoint, decoder: Decoder): Promise<Receiver> {
-  const { address, family } = await lookup(endpoint.host);
-  const socket = createSocket({ type: family === 6 ? 'udp6' : 'udp4', recvBufferSize: RECEIVE_BUFFER_BYTES });
-  socket.on('message', (message, peer) => decoder.datagram(message, peer.address, peer.port));
-  try {
-    await once(socket.bind(endpoint.port, address), 'listening');
-  } catch (error) {
-    socket.close();
-    throw error;
-  }
+  const { address } = await lookup(endpoint.host);
+  const udp = await UdpSocket.bind(address, endpoint.port, { recvBufferSize: RECEIVE_BUFFER_BYTES });
+  const { socket } = udp;
+  udp.receive((message, sender, port) => decoder.datagram(message, sender, port));
   // A datagram that could not be read shows as a gap in its exporter's sequence.
   socket.on('error', () => {});
   return {

@@ -75,6 +75,12 @@ export class RecordBlock {
     this.commit(template, end, startsMessage);
   }
 
+  /** Adds the records of another block. */
+  append({ bytes, length, runs }: RecordBlock): void {
+    for (const run of runs) this.runs.push({ ...run, start: this.length + run.start });
+    this.length += bytes.copy(this.bytes, this.length, 0, length);
+  }
+
   /** Sends a template that has no record yet. */
   announce(template: Template): void {
     this.runs.push({ template, start: this.length, recordLength: 0, count: 0, startsMessage: false });

@@ -198,10 +198,10 @@ export class Destination {
 
     const send = async (block: RecordBlock): Promise<void> => {
       const messages = session.frame(block);
-      if (messages.length === 0) return;
+      if (messages.lengths.length === 0) return;
       await within(life, WRITE_TIMEOUT_MILLISECONDS, connection.write(messages));
-      this.totals.messages += messages.length;
-      for (const message of messages) this.totals.bytes += message.length;
+      this.totals.messages += messages.lengths.length;
+      this.totals.bytes += messages.bytes.length;
     };
     const sendOptions = (describe: boolean): Promise<void> => {
       options.clear();

@@ -56,11 +56,10 @@ function connectionTo(file: FileHandle, life: AbortController): Connection {
       leastSize = size;
       return size < before;
     },
-    async write(messages) {
-      const wanted = messages.reduce((length, message) => length + message.length, 0);
-      const { bytesWritten } = await file.writev(messages as Buffer[]);
+    async write({ bytes }) {
+      const { bytesWritten } = await file.write(bytes);
       leastSize += bytesWritten;
-      if (bytesWritten === wanted) return;
+      if (bytesWritten === bytes.length) return;
       // Half a message would make everything after it unreadable.
       await file.truncate((await file.stat()).size - bytesWritten);
       throw new Error('no space is left for the file');

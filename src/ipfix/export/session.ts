@@ -1,4 +1,10 @@
-import { IPFIX_VERSION, MAX_MESSAGE_LENGTH, MESSAGE_HEADER_LENGTH, SET_HEADER_LENGTH } from '../wire';
+import {
+  IPFIX_VERSION,
+  MAX_MESSAGE_LENGTH,
+  MESSAGE_HEADER_LENGTH,
+  type Messages,
+  SET_HEADER_LENGTH,
+} from '../wire';
 import type { RecordBlock, Run } from './block';
 import type { Template } from './template';
 
@@ -15,7 +21,7 @@ export class Session {
   private sequence = 0;
 
   private out = Buffer.allocUnsafeSlow(3 * MAX_MESSAGE_LENGTH);
-  private messages: Buffer[] = [];
+  private lengths: number[] = [];
   private exportTime = 0;
   private messageStart = 0;
   private end = 0;
@@ -30,13 +36,13 @@ export class Session {
   }
 
   /** The messages stay valid until the next call. */
-  frame(block: RecordBlock, now = Date.now()): Buffer[] {
-    this.messages = [];
+  frame(block: RecordBlock, now = Date.now()): Messages {
+    this.lengths = [];
     this.exportTime = Math.floor(now / 1000) >>> 0;
     this.messageStart = this.end = 0;
     for (const run of block.runs) this.addRun(block.bytes, run);
     this.endMessage();
-    return this.messages;
+    return { bytes: this.out.subarray(0, this.end), lengths: this.lengths };
   }
 
   private get room(): number {
@@ -78,10 +84,8 @@ export class Session {
   private makeRoom(length: number): void {
     if (this.room < length) this.endMessage();
     if (this.end > this.messageStart) return;
-    if (this.out.length - this.end < MAX_MESSAGE_LENGTH) {
-      this.out = Buffer.allocUnsafeSlow(2 * this.out.length);
-      this.messageStart = this.end = 0;
-    }
+    if (this.out.length - this.end < MAX_MESSAGE_LENGTH)
+      this.out = Buffer.concat([this.out], 2 * this.out.length);
     this.out.writeUInt16BE(IPFIX_VERSION, this.end);
     this.out.writeUInt32BE(this.exportTime, this.end + 4);
     this.out.writeUInt32BE(this.sequence, this.end + 8);
@@ -92,7 +96,7 @@ export class Session {
   private endMessage(): void {
     if (this.end === this.messageStart) return;
     this.out.writeUInt16BE(this.end - this.messageStart, this.messageStart + 2);
-    this.messages.push(this.out.subarray(this.messageStart, this.end));
+    this.lengths.push(this.end - this.messageStart);
     this.messageStart = this.end;
     this.setTemplate = undefined;
   }

@@ -1,10 +1,10 @@
-import { createSocket } from 'node:dgram';
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
-import { connect, isIP, isIPv6, type Socket } from 'node:net';
+import { connect, isIP, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { type Endpoint, endpointText } from '../endpoint';
 import type { TlsCredentials } from '../tls';
+import { UdpSocket } from '../udp-socket';
 import { MAX_MESSAGE_LENGTH } from '../wire';
 import type { Connection, Target } from './target';
 
@@ -27,22 +27,10 @@ interface SocketSettings {
 }
 
 async function dialUdp(address: string, port: number, life: AbortController): Promise<Connection> {
-  const socket = createSocket({ type: isIPv6(address) ? 'udp6' : 'udp4', signal: life.signal });
-  // A connected socket hears of a closed port, so records can wait for the collector instead of vanishing.
-  socket.on('error', (error) => life.abort(error));
-  socket.connect(port, address);
-  await once(socket, 'connect', { signal: life.signal });
-  return {
-    write: (messages) =>
-      new Promise((resolve, reject) => {
-        let left = messages.length;
-        const sent = (error: Error | null): void => {
-          if (error) reject(error);
-          else if (--left === 0) resolve();
-        };
-        for (const message of messages) socket.send(message, sent);
-      }),
-  };
+  const udp = await UdpSocket.connect(address, port, life.signal);
+  // A closed port is one, so records can wait for the collector instead of vanishing.
+  udp.socket.on('error', (error) => life.abort(error));
+  return { write: (messages) => udp.send(messages) };
 }
 
 async function dialStream(socket: Socket, ready: string, life: AbortController): Promise<Connection> {
@@ -58,9 +46,8 @@ async function dialStream(socket: Socket, ready: string, life: AbortController):
   socket.setNoDelay().resume();
   await once(socket, ready, { signal: life.signal });
   return {
-    write: (messages) =>
+    write: ({ bytes }) =>
       new Promise((resolve, reject) => {
-        const bytes = messages.length === 1 ? messages[0] : Buffer.concat(messages);
         socket.write(bytes, (error) => (error ? reject(error) : resolve()));
       }),
     end: () => new Promise((resolve) => socket.end(resolve)),

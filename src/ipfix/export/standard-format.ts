@@ -4,7 +4,7 @@ import { EVENT_KINDS, ONES_24, ONES_32 } from '../../protocol/event';
 import { RECORD, RECORD_FLAGS, TRAILER } from '../../protocol/record';
 import { TIMESTAMP_FORMATS, timestampFraction, timestampSeconds } from '../../protocol/timestamp';
 import { FLOW_ID_FLAG, SEQUENCE_FLAG, TRACE_BITS } from '../../protocol/trace-type';
-import { type RecordBlock, writeVariable } from './block';
+import { RecordBlock, writeVariable } from './block';
 import { eventTemplate, SHAPE } from './event-template';
 import type { Format, Statistics } from './format';
 import {
@@ -178,10 +178,19 @@ function writeShare(record: DataView, trailer: number, out: DataView, to: number
   return to + 9;
 }
 
+function typeBlock(enterpriseNumber: number): RecordBlock {
+  const block = new RecordBlock();
+  const records = typeRecords(enterpriseNumber);
+  const template = typeTemplate(records[0], enterpriseNumber);
+  for (const record of records) block.add(template, record);
+  return block.trimmed();
+}
+
 /** ioamctl's own format, written straight from the ring's records. docs/ipfix.md describes it. */
 export class StandardFormat implements Format {
   readonly repeatsTemplates = false;
   private readonly templates = new Array<Template | undefined>(2 * SHAPE.ipv4).fill(undefined);
+  private types?: RecordBlock;
 
   constructor(private readonly enterpriseNumber: number) {}
 
@@ -201,9 +210,8 @@ export class StandardFormat implements Format {
   }
 
   describe(block: RecordBlock): void {
-    const records = typeRecords(this.enterpriseNumber);
-    const template = typeTemplate(records[0], this.enterpriseNumber);
-    for (const record of records) block.add(template, record);
+    this.types ??= typeBlock(this.enterpriseNumber);
+    block.append(this.types);
   }
 
   report(statistics: Statistics, block: RecordBlock): void {

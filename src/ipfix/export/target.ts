@@ -1,7 +1,9 @@
+import type { Messages } from '../wire';
+
 /** One transport session. It ends when the controller that it was dialled with aborts. */
 export interface Connection {
   /** Resolves once the kernel has every message. */
-  write(messages: readonly Buffer[]): Promise<void>;
+  write(messages: Messages): Promise<void>;
   /** Whether what was written has gone since the last call, and the templates with it. */
   wasEmptied?(): boolean;
   /** Says goodbye, where the transport has a way to. */
