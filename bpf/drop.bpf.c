@@ -100,8 +100,8 @@ APART bool report_followed(frame_t *frame, struct packet *packet, struct sk_buff
   return true;
 }
 
-INLINE void report_marked(frame_t *frame, const struct config *config, struct packet *packet,
-                          struct sk_buff *skb) {
+APART void report_marked(frame_t *frame, const struct config *config, struct packet *packet,
+                         struct sk_buff *skb) {
   // It counts if it came from the core or has passed our egress hook. IOAM from outside causes no event.
   bool left = has_left(config, skb, &packet->role);
   const struct interface *in = find_interface(config, skb->skb_iif);
@@ -139,23 +139,35 @@ INLINE bool was_bound_for_core(const struct config *config, struct packet *packe
   return has_feature(FEATURE_IPV4_ADDRESSES) && !is_local_ipv4_in(net, &packet->ip.dst);
 }
 
-// It takes no sequence number, since it never had the option. A packet that has passed the egress hook
-// unmarked was not in the sample, and one that expires here was not meant to go further.
-APART void report_unmarked(frame_t *frame, const struct config *config, struct packet *packet,
-                           struct sk_buff *skb) {
-  packet->ingress = skb->skb_iif;
+// The route that would have marked the packet. A packet that has passed the egress hook unmarked was not in
+// the sample, and one that expires here was not meant to go further.
+APART struct route *route_missed(frame_t *frame, const struct config *config, struct packet *packet,
+                                 struct sk_buff *skb) {
   if (!is_for_us(skb) || has_left(config, skb, &packet->role) || packet->ip.hop_limit <= 1 ||
       is_control(packet) || has_low_ttl(packet) || is_export(frame, config, packet) ||
       !was_bound_for_core(config, packet, skb))
-    return;
-  struct route *route = entry(&routes, find_route(config, packet));
-  if (!route || !is_in_share(route, packet, &route->drops_seen)) return;
+    return NULL;
+  struct route *route = entry(&routes, selecting_route(packet, first_route_to(config, &packet->ip)));
+  return route && is_in_share(route, packet, __sync_fetch_and_add(&route->drops_seen, 1)) ? route : NULL;
+}
 
-  measure_segments(frame, packet);
-  take_route(packet, route);
-  const struct flow *flow = route->ext_flags & EXT_FLOW_ID ? find_flow(packet, route) : NULL;
+// It takes no sequence number, since it never had the option.
+APART void name_flow(const struct config *config, struct packet *packet, const struct route *route) {
+  const struct flow *flow = route->ext_flags & EXT_FLOW_ID ? find_flow(config, packet, route) : NULL;
   packet->dex.trace_type &= ~((flow ? EXT_SEQUENCE : EXT_SEQUENCE | EXT_FLOW_ID) << 24);
   packet->dex.flow_id = flow ? flow->id : 0;
+}
+
+// In steps with frames of their own, since together they would pass the stack's limit.
+INLINE void report_unmarked(frame_t *frame, const struct config *config, struct packet *packet,
+                            struct sk_buff *skb) {
+  packet->ingress = skb->skb_iif;
+  const struct route *route = route_missed(frame, config, packet, skb);
+  if (!route) return;
+  measure_segments(frame, packet);
+  take_route(packet, route);
+  packet->time = bpf_ktime_get_tai_ns();
+  name_flow(config, packet, route);
   packet->hop_limit = packet->ip.hop_limit;
   if (is_for_want_of_neighbour(packet->reason)) note_way_out(packet, skb);
   report_drop(frame, packet);
@@ -189,7 +201,7 @@ SUBPROGRAM int takes_drop(const struct packet *packet, __u64 buffer, __u32 is_sp
 
 INLINE int watch_drop(struct sk_buff *skb, void *location, __u32 reason, bool is_spare) {
   const struct config *config = active_config();
-  if (!config || is_no_drop(reason)) return 0;
+  if (is_no_drop(reason)) return 0;
   bool ipv6 = skb->protocol == bpf_htons(ETHERTYPE_IPV6);
   if (!ipv6 && (skb->protocol != bpf_htons(ETHERTYPE_IPV4) || !looks_at_ipv4(config))) return 0;
   __u64 cookie = cookie_of(BPF_CORE_READ(skb, dev)) ?: cookie_of(routed_device(skb));

@@ -25,7 +25,7 @@ INLINE bool shows_redirect_targets(void) {
 
 INLINE bool shows_receivers(void) {
   return has_field(net_device, rx_handler) && has_field(net_device, adj_list.upper.next) &&
-         has_field(net_device, features) && has_field(net_device, dev_addr) &&
+         has_field(net_device, features) && has_field(net_device, state) && has_field(net_device, dev_addr) &&
          has_field(in6_addr, in6_u.u6_addr32);
 }
 
@@ -55,8 +55,16 @@ INLINE bool shows_aggregates(void) {
 INLINE bool shows_multipath(void) {
   return has_field(net, ipv6.fib6_main_tbl) && has_field(fib6_info, nh) &&
          has_field(fib6_info, fib6_nsiblings) && has_field(nexthop, is_group) &&
+         has_field(fib6_info, fib6_flags) && has_field(fib6_info, fib6_nh) &&
+         has_field(fib6_nh, nh_common.nhc_flags) &&
+         (!may_route_by_source() || has_field(net, ipv6.fib6_routes_require_src)) &&
          (!may_have_local_table() ||
           (has_field(net, ipv6.fib6_has_custom_rules) && has_field(net, ipv6.fib6_rules_require_fldissect)));
+}
+
+INLINE bool shows_route_changes(void) {
+  return has_field(net, ipv6.fib6_sernum.counter) && has_field(net, ipv6.rt6_stats) &&
+         has_field(rt6_statistics, fib_discarded_routes) && has_field(net, nexthop.seq);
 }
 
 INLINE bool shows_ipv4_table(void) {
@@ -76,7 +84,7 @@ int ioam_features(struct __sk_buff *frame) {
   if (shows_next_hops()) found |= FEATURE_HOST_TUNNELS;
   if (shows_aggregates()) found |= FEATURE_AGGREGATES;
   if (has_field(net, ipv6.sysctl.multipath_hash_policy)) found |= FEATURE_HASH_POLICY;
-  if (has_field(fib6_table, tb6_root.fn_sernum)) found |= FEATURE_ROUTE_SERIALS;
+  if (shows_route_changes()) found |= FEATURE_ROUTE_SERIALS;
   if (shows_multipath()) found |= FEATURE_MULTIPATH_ROUTES;
   if (has_field(sk_buff, _skb_refdst) && has_field(dst_entry, _metrics)) found |= FEATURE_ROUTE_MTUS;
   if (!may_have_netfilter() || (has_field(net, nf.hooks_ipv4) && has_field(net, nf.hooks_ipv6)))

@@ -34,6 +34,10 @@ INLINE bool leaves_to_kernel(const struct route *route) {
   return false;
 }
 
+INLINE void find_own_hop(frame_t *frame, struct work *work) {
+  work->hop = (struct next_hop){.ifindex = frame->ifindex, .mtu = egress_mtu(frame)};
+}
+
 // bpf_fib_lookup refuses on a host. The redirect then finds the route itself, but would drop without one.
 SUBPROGRAM int egress_on_host(frame_t *frame, const struct address *dst) {
   if (!dst || !has_feature(FEATURE_HOST_TUNNELS)) return 0;
@@ -84,7 +88,7 @@ INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {
     return skip(SKIPPED_NO_TUNNEL_ROUTE);
   }
   const struct config *config = active_config();
-  const struct interface *out = config ? find_interface(config, hop->ifindex) : NULL;
+  const struct interface *out = find_interface(config, hop->ifindex);
   if (!out || out->flags & INTERFACE_EDGE) return skip(SKIPPED_NO_TUNNEL_ROUTE);
   return may_nest(frame, config, out) ? skip(SKIPPED_LOOP) : MARKED;
 }
@@ -114,8 +118,9 @@ INLINE int receive_with_ioam(frame_t *frame, const struct config *config, struct
   if (packet->flags & MALFORMED) return NEXT;
   note_arrival(frame, packet);
   if (packet->flags & USER_IPV4) spare_foreign_tunnel(frame, work);
-  if (packet->flags & SOURCE_ROUTED || !is_local(frame, &packet->ip.dst)) {
-    if (!may_lose_mark(packet) || !hide_mark(frame, work, DUE) || packet->flags & HAS_TRACE)
+  struct destination *known = recall_destination(frame, config, work, &packet->ip.dst);
+  if (packet->flags & SOURCE_ROUTED || !is_known_local(frame, known)) {
+    if (!may_lose_mark(packet) || !hide_mark(frame, work, known, DUE) || packet->flags & HAS_TRACE)
       remember_arrival(packet);
     return NEXT;
   }
@@ -123,7 +128,7 @@ INLINE int receive_with_ioam(frame_t *frame, const struct config *config, struct
   // Other options stay for the kernel's own IOAM, and other namespaces are not ours to end.
   bool is_ours = may_lose_mark(packet) && knows_namespace(packet->dex.namespace_id);
   if (is_ours && may_pass_on(frame, config, packet) && !(packet->flags & HAS_TRACE) &&
-      hide_mark(frame, work, DUE_IF_NOT_DELIVERED))
+      hide_mark(frame, work, known, DUE_IF_NOT_DELIVERED))
     return NEXT;
   report_journey_end(frame, packet);
   if (is_ours && strip(frame, packet, STRIP_DEX)) follow_to_socket(frame, work);
@@ -193,7 +198,7 @@ INLINE int receive_ipv4(frame_t *frame, const struct config *config, const struc
 SEC("tc")
 int ioam_ingress(frame_t *frame) {
   const struct config *config = active_config();
-  const struct interface *in = config ? find_interface(config, frame->ifindex) : NULL;
+  const struct interface *in = find_interface(config, frame->ifindex);
   if (!in) return NEXT;
   forget_given_hash(frame, config, in);
   long link_length = link_length_of(frame, in, ETHERTYPE_IPV6);
@@ -230,14 +235,12 @@ INLINE int send_in_core(frame_t *frame, const struct config *config, struct work
   report_transit(frame, packet);
   if (!config->range_count || (unlikely(may_be_probe(packet)) && wrap_probe(frame, work))) return NEXT;
 
-  struct next_hop *hop = &work->hop;
-  *hop = (struct next_hop){.ifindex = frame->ifindex, .mtu = egress_mtu(frame)};
   work->segment.must_reveal = false;
   if (mark_by_routes(frame, work) != MARKED)
     return unlikely(work->segment.must_reveal) && !reveal_progress(frame, work) ? TC_ACT_SHOT : NEXT;
   leave_token(frame, config, ROLE_ENCAP);
   report_dex(frame, packet);
-  return hop->rerouted ? redirect_tunnel(frame, packet, hop) : NEXT;
+  return work->hop.rerouted ? redirect_tunnel(frame, packet, &work->hop) : NEXT;
 }
 
 INLINE int send(frame_t *frame, const struct config *config, const struct interface *out, struct work *work,
@@ -264,7 +267,7 @@ INLINE int send(frame_t *frame, const struct config *config, const struct interf
 SEC("tc")
 int ioam_egress(frame_t *frame) {
   const struct config *config = active_config();
-  const struct interface *out = config ? find_interface(config, frame->ifindex) : NULL;
+  const struct interface *out = find_interface(config, frame->ifindex);
   if (!out) return NEXT;
   long link_length = link_length_of(frame, out, ETHERTYPE_IPV6);
   bool ipv4 = link_length == OTHER_PROTOCOL && looks_at_ipv4(config);

@@ -23,9 +23,11 @@ INLINE bool leaves_to_kernel(const struct route *route) {
   return takes_whole_flows(route) && begins_batch();
 }
 
+INLINE void find_own_hop(frame_t *frame, struct work *work) {}
+
 INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work) {
   struct way *way = &work->ways[WAY_OF_TUNNEL];
-  enum way_result result = find_way(frame, &work->headers.ip, IPV6, work->packet.ingress, way);
+  enum way_result result = find_way(frame, work, &work->headers.ip, IPV6, way);
   work->tunnel_waits = result == WAY_WAITS;
   if (result != WAY_OPEN) return LEFT_TO_KERNEL;
   work->marked_hop = way->hop;
@@ -43,13 +45,18 @@ INLINE int detour(const struct work *work, bool is_brief) {
   return XDP_PASS;
 }
 
+SUBPROGRAM int may_be_multipath(frame_t *frame, struct work *work) {
+  return !work ||
+         paths_to(frame, recall_destination(frame, active_config(), work, &work->packet.ip.dst)) != ONE_PATH;
+}
+
 // XDP_PASS leaves the packet as it came, for the kernel to forward.
 INLINE int forward(frame_t *frame, const struct config *config, const struct interface *in,
                    struct work *work) {
   struct packet *packet = &work->packet;
   struct next_hop *hop = &work->hop;
   struct way *way = &work->ways[WAY_OF_PACKET];
-  if (!is_routable(frame, packet) || joins_detour(work)) return XDP_PASS;
+  if (!is_routable(frame, work) || joins_detour(work)) return XDP_PASS;
   if (config->range_count && !(in->flags & INTERFACE_EDGE) &&
       unlikely(may_be_firewalls_reset(frame, ETHERNET_LENGTH)))
     return XDP_PASS;
@@ -63,9 +70,9 @@ INLINE int forward(frame_t *frame, const struct config *config, const struct int
     if (is_inline) next_header = work->headers.header.next_header;
   }
   __u64 transport;
-  if (!is_hashed_alike(frame, packet, next_header, &transport) && may_be_multipath(frame, &packet->ip.dst))
+  if (!is_hashed_alike(packet, work->hash_policy, next_header, &transport) && may_be_multipath(frame, work))
     return detour(work, false);
-  enum way_result found = find_way(frame, &packet->ip, transport, packet->ingress, way);
+  enum way_result found = find_way(frame, work, &packet->ip, transport, way);
   if (found == WAY_CLOSED) return XDP_PASS;
   if (found == WAY_WAITS) return detour(work, true);
   if (needs_kernel(frame, in, work)) return detour(work, false);
@@ -86,6 +93,7 @@ INLINE int forward(frame_t *frame, const struct config *config, const struct int
     report_transit(frame, packet);
     work->tunnel_waits = false;
     enum mark_result result = config->range_count ? mark_by_routes(frame, work) : UNMARKED;
+    work->expects_mark = result == MARKED;
     if (result == MARKED) report_dex(frame, packet);
     if (result == LEFT_TO_KERNEL) {
       set_hop_limit(frame, packet, packet->ip.hop_limit + 1);
@@ -100,10 +108,6 @@ INLINE int forward(frame_t *frame, const struct config *config, const struct int
   return bpf_redirect(hop->ifindex, 0);
 }
 
-INLINE bool is_forwarding(const struct interface *in) {
-  return has_feature(FEATURE_XDP_FORWARDING) && in->flags & INTERFACE_FORWARDS;
-}
-
 // Of what comes from the core, only a tunnel's end is XDP's work, unless it forwards. tc ingress does the
 // rest.
 INLINE enum arrival_verdict arrive_from_core(frame_t *frame, struct work *work) {
@@ -111,7 +115,7 @@ INLINE enum arrival_verdict arrive_from_core(frame_t *frame, struct work *work) 
   if (!(packet->flags & HAS_IOAM)) return GO_ON;
   if (packet->flags & (MALFORMED | BAD_OPTION | HAS_TRACE) || is_probe(&packet->dex)) return TO_KERNEL;
   note_arrival(frame, packet);
-  if (!is_own_tunnel(packet) || packet->flags & SOURCE_ROUTED || !ends_here(frame, work)) return GO_ON;
+  if (!is_own_tunnel(packet) || packet->flags & SOURCE_ROUTED || !is_local(frame, work)) return GO_ON;
   enum arrival_verdict verdict = end_tunnel(frame, packet);
   if (packet->flags & FROM_TUNNEL) packet->flags |= UNREPORTED;
   return verdict;
@@ -127,7 +131,6 @@ INLINE int receive(frame_t *frame, const struct config *config, const struct int
   if (!edge && packet->flags & USER_IPV4) return XDP_PASS;
   packet->ingress = in->ifindex;
   if (config->times_all_arrivals) packet->time = bpf_ktime_get_tai_ns();
-  forget_earlier_batches(work);
   enum arrival_verdict verdict = edge ? enter_domain(frame, packet) : arrive_from_core(frame, work);
   if (verdict == DROP) return XDP_DROP;
   if (verdict == GO_ON && is_forwarding(in)) {
@@ -145,8 +148,7 @@ INLINE int receive(frame_t *frame, const struct config *config, const struct int
 // At an edge, no tc program may follow that could tell when it arrived.
 SUBPROGRAM int time_ipv4(frame_t *frame) {
   const struct config *config = active_config();
-  if (!config || ethernet_length(frame, ETHERTYPE_IPV4) != ETHERNET_LENGTH || has_moved_away(frame, config))
-    return 0;
+  if (ethernet_length(frame, ETHERTYPE_IPV4) != ETHERNET_LENGTH || has_moved_away(frame, config)) return 0;
   struct work *work = begin_work(config);
   if (!work) return 0;
   if (parse_ipv4(frame, &work->packet, ETHERNET_LENGTH)) time_arrival(config, &work->packet);
@@ -157,7 +159,7 @@ SUBPROGRAM int time_ipv4(frame_t *frame) {
 SEC("xdp.frags")
 int ioam_xdp(frame_t *frame) {
   const struct config *config = active_config();
-  const struct interface *in = config ? find_interface(config, frame->ingress_ifindex) : NULL;
+  const struct interface *in = find_interface(config, frame->ingress_ifindex);
   if (!in || !(in->flags & INTERFACE_XDP)) return XDP_PASS;
   long link_length = ethernet_length(frame, ETHERTYPE_IPV6);
   bool is_timed = in->flags & INTERFACE_EDGE && config->times_all_arrivals;
@@ -166,11 +168,13 @@ int ioam_xdp(frame_t *frame) {
     return is_stopped_unread(in, link_length) ? XDP_DROP : XDP_PASS;
   }
   if (!is_forwarding(in) && is_plain(frame, link_length) && !is_timed) return XDP_PASS;
-  if (has_moved_away(frame, config)) return XDP_PASS;
 
   struct work *work = begin_work(config);
-  if (!work) return is_stopped_unworked(frame, in, link_length) ? XDP_DROP : XDP_PASS;
-  int action = receive(frame, config, in, work, link_length);
+  if (!work)
+    return !has_moved_away(frame, config) && is_stopped_unworked(frame, in, link_length) ? XDP_DROP
+                                                                                         : XDP_PASS;
+  int action =
+      enter_batch(frame, config, in, work) ? receive(frame, config, in, work, link_length) : XDP_PASS;
   end_work(work);
   return action;
 }

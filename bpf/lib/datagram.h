@@ -14,7 +14,7 @@ INLINE struct datagram_key datagram_key_of(const struct packet *packet) {
 // A route keeps its key only within one configuration.
 INLINE __u32 configuration_stamp(void) {
   const struct config *config = active_config();
-  return config ? config->generation + config->token : 0;
+  return config->generation + config->token;
 }
 
 // The route that an earlier fragment was marked by, NO_ROUTE if it was not, or UNDECIDED.

@@ -15,19 +15,31 @@
 #define DETOUR_IDLE (SECOND / 20)
 #define DETOUR_OVERDUE SECOND
 
-INLINE struct detour *detour_slot(const struct work *work, __u32 *tag) {
+INLINE __u64 detour_hash(const struct work *work) {
   const struct flow_key *flow = &work->packet.flow;
   __u64 ports = (__u64)flow->src_port << 40 | (__u64)flow->dst_port << 24 | flow->protocol;
-  __u64 hash =
-      mix((flow->src.low ^ flow->dst.high) + (flow->dst.low ^ flow->src.high) * 3 + (ports ^ work->secret));
-  *tag = hash | 1;
-  return entry(&detours, slot_among(hash, DETOUR_SLOTS));
+  return mix((flow->src.low ^ flow->dst.high) + (flow->dst.low ^ flow->src.high) * 3 +
+             (ports ^ work->secret));
 }
 
-INLINE struct detour *find_detour(const struct work *work) {
-  __u32 tag;
-  struct detour *detour = detour_slot(work, &tag);
-  return detour && detour->tag == tag ? detour : NULL;
+INLINE __u64 *word_of_slot(__u64 slot) {
+  opaque(slot);
+  return &used_detours.words[slot % DETOUR_SLOTS / 64];
+}
+
+// The slot for this hash if it is in use, though perhaps by another flow.
+INLINE struct detour *used_detour(__u64 hash) {
+  __u32 slot = slot_among(hash, DETOUR_SLOTS);
+  return unlikely(*word_of_slot(slot) >> slot % 64 & 1) ? entry(&detours, slot) : NULL;
+}
+
+INLINE void set_detour_used(__u64 hash, bool is_used) {
+  __u32 slot = slot_among(hash, DETOUR_SLOTS);
+  if (is_used) {
+    __sync_fetch_and_or(word_of_slot(slot), 1ull << slot % 64);
+  } else {
+    __sync_fetch_and_and(word_of_slot(slot), ~(1ull << slot % 64));
+  }
 }
 
 INLINE bool is_over(const struct detour *detour, __u64 now) {
@@ -37,31 +49,37 @@ INLINE bool is_over(const struct detour *detour, __u64 now) {
 
 // Whether the packet must follow its flow through the kernel.
 INLINE bool joins_detour(const struct work *work) {
-  struct detour *detour = find_detour(work);
+  __u64 hash = detour_hash(work);
+  struct detour *detour = used_detour(hash);
   if (likely(!detour)) return false;
   __u64 now = bpf_ktime_get_coarse_ns();
   if (is_over(detour, now)) {
-    detour->tag = 0;
+    set_detour_used(hash, false);
     return false;
   }
+  if (detour->tag != (__u32)hash) return false;
   __sync_fetch_and_add(&detour->inside, 1);
   detour->last = now;
   return true;
 }
 
 SUBPROGRAM int begin_detour(const struct work *work, __u64 least_time) {
-  __u32 tag;
-  struct detour *detour = work ? detour_slot(work, &tag) : NULL;
-  __u64 now = bpf_ktime_get_coarse_ns();
-  if (detour && (!detour->tag || is_over(detour, now) || now - detour->last > DETOUR_OVERDUE))
-    *detour = (struct detour){.until = now + least_time, .last = now, .tag = tag, .inside = 1};
+  if (!work) return 0;
+  __u64 hash = detour_hash(work), now = bpf_ktime_get_coarse_ns();
+  struct detour *detour = entry(&detours, slot_among(hash, DETOUR_SLOTS));
+  if (!detour || (used_detour(hash) && !is_over(detour, now) && now - detour->last <= DETOUR_OVERDUE))
+    return 0;
+  *detour = (struct detour){.until = now + least_time, .last = now, .tag = hash, .inside = 1};
+  set_detour_used(hash, true);
   return 0;
 }
 
 #ifdef HAS_QDISCS
 SUBPROGRAM int leave_detour(frame_t *frame, struct work *work) {
-  struct detour *detour = work ? find_detour(work) : NULL;
-  if (!detour) return 0;
+  if (!work) return 0;
+  __u64 hash = detour_hash(work);
+  struct detour *detour = used_detour(hash);
+  if (!detour || detour->tag != (__u32)hash) return 0;
   work->queue_depth = 0;
   read_queue_depth(frame_device(frame), frame->ifindex, &work->queue_depth);
   __u64 drained = bpf_ktime_get_coarse_ns() + DETOUR_OVERDUE;

@@ -37,36 +37,33 @@ SUBPROGRAM int note_rejection(const struct flow_key *flow) {
 }
 
 INLINE bool may_be_in_doubt(void) {
-  struct horizons *ahead = entry(&horizons, 0);
-  return ahead && is_before_horizon(&ahead->doubts);
+  return is_before_horizon(&horizons.doubts);
 }
 
 // For a marked packet that was rejected. False if unmarked ones are known to be rejected as well.
 SUBPROGRAM int raise_doubt(const struct flow_key *flow, const struct address *reporter, __u32 error) {
-  struct horizons *ahead = entry(&horizons, 0);
-  if (!flow || !reporter || !ahead) return false;
+  if (!flow || !reporter) return false;
   struct doubt_key key = doubt_key_of(flow);
   struct doubt *known = bpf_map_lookup_elem(&doubts, &key);
   __u64 now = bpf_ktime_get_coarse_ns();
   note_rejection(flow);
-  if (known && now < known->expires && now < ahead->doubts) return !known->acquitted;
+  if (known && now < known->expires && now < horizons.doubts) return !known->acquitted;
   struct doubt new = {.expires = now + DOUBT_LIFETIME, .reporter = *reporter, .error = error};
   bpf_map_update_elem(&doubts, &key, &new, BPF_ANY);
-  raise_horizon(&ahead->doubts, new.expires);
+  raise_horizon(&horizons.doubts, new.expires);
   return true;
 }
 
 // For an unmarked packet that was rejected.
 SUBPROGRAM int acquit(const struct flow_key *flow) {
-  struct horizons *ahead = entry(&horizons, 0);
-  if (!flow || !ahead || !is_before_horizon(&ahead->doubts)) return 0;
+  if (!flow || !is_before_horizon(&horizons.doubts)) return 0;
   note_rejection(flow);
   struct doubt_key key = doubt_key_of(flow);
   struct doubt *doubt = bpf_map_lookup_elem(&doubts, &key);
   if (!doubt || !doubt->spared || doubt->acquitted) return 0;
   doubt->acquitted = true;
   doubt->expires = bpf_ktime_get_coarse_ns() + ACQUITTAL_LIFETIME;
-  raise_horizon(&ahead->doubts, doubt->expires);
+  raise_horizon(&horizons.doubts, doubt->expires);
   return 0;
 }
 

@@ -7,7 +7,7 @@
 #include "ingress.h"
 #include "mark.h"
 #include "resend.h"
-#include "select.h"
+#include "sample.h"
 
 // `first_time` is false if another of this node's interfaces has reported it. False means "drop".
 INLINE bool leave_domain(frame_t *frame, struct packet *packet, bool first_time) {
@@ -36,7 +36,8 @@ INLINE bool is_suspended(struct work *work, const struct address *tunnel_end) {
   return work->standing == SUSPENDED || (may_be_in_doubt() && is_spared(&packet->flow, tunnel_end));
 }
 
-INLINE enum mark_result mark_segment(frame_t *frame, struct work *work, struct route *route) {
+INLINE enum mark_result mark_segment(frame_t *frame, const struct config *config, struct work *work,
+                                     struct route *route, __u32 key) {
   const struct segment *segment = &work->segment;
   const struct address *end = tunnel_end_for(route, &work->packet);
   bool spared = must_spare_segment(frame, work, end, takes_whole_flows(route));
@@ -45,10 +46,11 @@ INLINE enum mark_result mark_segment(frame_t *frame, struct work *work, struct r
 #endif
   // A firewall that sees most of a connection must see its handshake.
   bool shows_handshake = end && segment->is_new && segment->flags & TCP_SYN && !takes_whole_flows(route);
-  enum mark_result result = shows_handshake || !is_sampled(route, &work->packet) ? skip(SKIPPED_NOT_SAMPLED)
-                            : is_suspended(work, end)                            ? skip(SKIPPED_SUSPENDED)
-                            : spared                                             ? skip(SKIPPED_RESENT)
-                                                                                 : mark(frame, work, route);
+  enum mark_result result = shows_handshake || !is_sampled(config, route, key, &work->packet)
+                                ? skip(SKIPPED_NOT_SAMPLED)
+                            : is_suspended(work, end) ? skip(SKIPPED_SUSPENDED)
+                            : spared                  ? skip(SKIPPED_RESENT)
+                                                      : mark(frame, work, route);
   if (result != LEFT_TO_KERNEL) note_segment(work, end, result == MARKED);
   return result;
 }
@@ -59,19 +61,39 @@ INLINE enum mark_result mark_if_chosen(frame_t *frame, const struct config *conf
   struct packet *packet = &work->packet;
   struct route *route = entry(&routes, key);
   if (!route || is_exempt(frame, config, packet)) return UNMARKED;
-  if (packet->flow.protocol == TCP) return mark_segment(frame, work, route);
-  if (!is_sampled(route, packet)) return skip(SKIPPED_NOT_SAMPLED);
+  if (packet->flow.protocol == TCP) return mark_segment(frame, config, work, route, key);
+  if (!is_sampled(config, route, key, packet)) return skip(SKIPPED_NOT_SAMPLED);
   return is_suspended(work, tunnel_end_for(route, packet)) ? skip(SKIPPED_SUSPENDED)
                                                            : mark(frame, work, route);
 }
 
-// `work->hop` comes with the packet's own next hop, and leaves with the tunnel's if it got one.
+// Among more ranges than these, a search takes longer than a look at what is known of the destination.
+enum { FEW_RANGES = 8 };
+
+SUBPROGRAM __u32 recall_first_route(frame_t *frame, struct work *work) {
+  const struct config *config = active_config();
+  if (!work) return NO_ROUTE;
+  const struct ipv6_header *ip = &work->packet.ip;
+  struct destination *known = recall_destination(frame, config, work, &ip->dst);
+  __u16 *kept = is_ipv4(ip) ? &known->first_routes[1] : &known->first_routes[0];
+  if (unlikely(!*kept)) *kept = first_route_to(config, ip) + 2;
+  return (__u32)*kept - 2;
+}
+
+INLINE __u32 find_route(frame_t *frame, const struct config *config, struct work *work) {
+  const struct packet *packet = &work->packet;
+  bool has_few = config->range_count + config->ipv4_range_count <= FEW_RANGES;
+  return selecting_route(packet,
+                         has_few ? first_route_to(config, &packet->ip) : recall_first_route(frame, work));
+}
+
+// `work->hop` leaves with the next hop of a packet that was marked.
 // A router that joins fragments must see them all alike, so the first to come decides for its datagram.
 SUBPROGRAM int mark_by_routes(frame_t *frame, struct work *work) {
   const struct config *config = active_config();
-  if (!work || !config) return UNMARKED;
+  if (!work) return UNMARKED;
   const struct packet *packet = &work->packet;
-  __u32 key = find_route(config, packet);
+  __u32 key = find_route(frame, config, work);
   if (likely((packet->flags & (FRAGMENTED | CARRIES_DEX)) != FRAGMENTED))
     return mark_if_chosen(frame, config, work, key);
 

@@ -130,7 +130,7 @@ SUBPROGRAM int receive_ipv4_error(frame_t *frame, struct work *work) {
   // No route to the network or the host, a closed port, and the three kinds of prohibition.
   enum { REJECTING_CODES = 1 << 0 | 1 << 1 | 1 << 3 | 1 << 9 | 1 << 10 | 1 << 13 };
   const struct config *config = active_config();
-  if (!work || !config || work->error.type != IPV4_UNREACHABLE || work->error.code > 15 ||
+  if (!work || work->error.type != IPV4_UNREACHABLE || work->error.code > 15 ||
       !(REJECTING_CODES >> work->error.code & 1) || same_address(&work->packet.ip.src, &work->other.ip.dst) ||
       !has_route(config, &work->other.ip))
     return GO_ON;
@@ -140,7 +140,7 @@ SUBPROGRAM int receive_ipv4_error(frame_t *frame, struct work *work) {
 // For an error of ICMPv6 that comes from the core.
 SUBPROGRAM int receive_error(frame_t *frame, struct work *work) {
   const struct config *config = active_config();
-  if (!work || !config || !read_error(frame, work, 0)) return GO_ON;
+  if (!work || !read_error(frame, work, 0)) return GO_ON;
   const struct packet *packet = &work->packet, *quote = &work->other;
   const struct icmp_header *error = &work->error;
   bool is_marked = quote->flags & HAS_DEX;
@@ -154,5 +154,5 @@ SUBPROGRAM int receive_error(frame_t *frame, struct work *work) {
   } else if (is_rejection(work) && error->code != NO_ROUTE_THERE && withholds(frame, work)) {
     return DROP;
   }
-  return is_local(frame, &packet->ip.dst) ? unmark_error(frame, work) : GO_ON;
+  return is_local(frame, work) ? unmark_error(frame, work) : GO_ON;
 }

@@ -16,13 +16,11 @@ INLINE bool within_rate_limit(const struct config *config, struct cpu_state *cpu
     cpu->event_credit = credit - 1;
     return true;
   }
-  struct shared_state *shared = entry(&shared_state, 0);
-  if (!shared) return false;
-  __u64 due = read_once(shared->rate_limit_due);
+  __u64 due = read_once(shared_state.rate_limit_due);
   // Far ahead, the clock was set back. Racing here forgives a lease at most, and only under the limit.
-  if (due < now || due > now + 3 * SECOND) shared->rate_limit_due = due = now;
+  if (due < now || due > now + 3 * SECOND) shared_state.rate_limit_due = due = now;
   if (due + config->lease_ns > now + SECOND) return false;
-  __sync_fetch_and_add(&shared->rate_limit_due, config->lease_ns);
+  __sync_fetch_and_add(&shared_state.rate_limit_due, config->lease_ns);
   cpu->event_credit = config->lease_events - 1;
   cpu->credit_generation = config->generation;
   return true;
@@ -119,7 +117,6 @@ INLINE void fill_tail(frame_t *frame, const struct packet *packet, struct long_e
 INLINE int emit_long(frame_t *frame, const struct packet *packet, const struct dex *dex, __u32 kind,
                      __u32 trace_length) {
   const struct config *config = active_config();
-  if (!config) return 0;
   const struct ioam_namespace *namespace = find_namespace(config, dex->namespace_id);
   if (!namespace) return 0;
 
@@ -163,7 +160,7 @@ SUBPROGRAM int report_long(frame_t *frame, const struct packet *packet, const st
 // `frame` is null for a packet that is gone.
 INLINE int emit_dex(frame_t *frame, const struct packet *packet) {
   const struct config *config = active_config();
-  if (!config || unlikely(is_probe(&packet->dex))) return 0;
+  if (unlikely(is_probe(&packet->dex))) return 0;
   const struct ioam_namespace *namespace = find_namespace(config, packet->dex.namespace_id);
   if (!namespace) {
     count(PACKETS_UNKNOWN_NAMESPACE);

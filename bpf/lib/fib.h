@@ -2,13 +2,8 @@
 // Questions to the kernel's routing tables. No answer outlives the table that gave it.
 #pragma once
 
+#include "destination.h"
 #include "ipv4_table.h"
-#include "maps.h"
-
-INLINE struct net *frame_net(frame_t *frame) {
-  struct net_device *device = frame_device(frame);
-  return kernel_read(device, nd_net.net);
-}
 
 // A device that is moved to another network namespace takes its programs along.
 INLINE bool has_moved_away(frame_t *frame, const struct config *config) {
@@ -21,28 +16,28 @@ SUBPROGRAM int device_mtu(frame_t *frame, __u32 ifindex) {
   return device ? kernel_read(device, mtu) : 0;
 }
 
-SUBPROGRAM int is_local(frame_t *frame, const struct address *address) {
-  struct cpu_memory *memory = entry(&cpu_memories, 0);
-  if (!address || !memory) return false;
-  struct fib6_table *table = local_table(frame_net(frame));
-  // Only a new route can make an address local, and each gives the table a new serial number.
-  __u32 serial = 0;
-  if (has_feature(FEATURE_ROUTE_SERIALS) && hooks_take_turns()) {
-    serial = kernel_read(table, tb6_root.fn_sernum);
-    if (memory->remote_serial == serial && same_address(&memory->remote, address)) return false;
-  }
-  if (is_local_in(table, address)) return true;
-  memory->remote = *address;
-  memory->remote_serial = serial;
-  return false;
+SUBPROGRAM int finds_local(frame_t *frame, const struct address *address) {
+  return address && is_local_in(local_table(frame_net(frame)), address);
+}
+
+INLINE bool is_known_local(frame_t *frame, struct destination *known) {
+  if (unlikely(!known->is_local)) known->is_local = finds_local(frame, &known->address) ? YES : NO;
+  return known->is_local == YES;
+}
+
+// Of the packet's destination.
+SUBPROGRAM int is_local(frame_t *frame, struct work *work) {
+  return work &&
+         is_known_local(frame, recall_destination(frame, active_config(), work, &work->packet.ip.dst));
 }
 
 SUBPROGRAM int is_local_ipv4(frame_t *frame, const struct address *address) {
   return address && has_feature(FEATURE_IPV4_ADDRESSES) && is_local_ipv4_in(frame_net(frame), address);
 }
 
-INLINE bool is_for_node(frame_t *frame, const struct ipv6_header *ip) {
-  return is_ipv4(ip) ? is_local_ipv4(frame, &ip->dst) : is_local(frame, &ip->dst);
+INLINE bool is_for_node(frame_t *frame, struct work *work) {
+  const struct ipv6_header *ip = &work->packet.ip;
+  return is_ipv4(ip) ? is_local_ipv4(frame, &ip->dst) : is_local(frame, work);
 }
 
 // The ports and protocol that routing sees, in one number. It sees no ports in a fragment.

@@ -23,17 +23,15 @@ enum { NOT_FOLLOWED = -1, ANY_LENGTH = 0 };
 #define state_of(held) ((enum follow_state)((__u64)(held) % FOLLOW_STATES))
 
 INLINE bool follows_any(void) {
-  const struct follow_clock *clock = entry(&follow_clock, 0);
-  return clock && clock->state != CLOCK_STOPPED;
+  return follow_clock.state != CLOCK_STOPPED;
 }
 
 INLINE bool has_lately_unwrapped_ipv4(void) {
-  __u64 *horizon = entry(&ipv4_horizon, 0);
 #ifdef INTERRUPTIBLE
   // A tracepoint's program may not read the coarse clock.
-  return horizon && *horizon;
+  return ipv4_horizon;
 #else
-  return horizon && is_before_horizon(horizon);
+  return is_before_horizon(&ipv4_horizon);
 #endif
 }
 
@@ -46,10 +44,8 @@ INLINE bool looks_at_ipv4(const struct config *config) {
 // The verifier takes the difference of two pointers for a number, which may be hashed.
 INLINE __u64 buffer_identity(void *buffer) {
   if (!has_feature(FEATURE_BUFFER_ADDRESSES)) return FOLLOW_STATES;
-  void *origin = entry(&follow_clock, 0);
-  if (!origin) return 0;
   __u64 distance = (__u64)buffer;
-  asm volatile("%0 -= %1" : "+r"(distance) : "r"(origin));
+  asm volatile("%0 -= %1" : "+r"(distance) : "r"(&follow_clock));
   return distance;
 }
 
@@ -133,8 +129,7 @@ SUBPROGRAM int hold_followed(const struct packet *packet, __u64 identity) {
 // Whether a record is so new that a later packet of its flow is unlikely to be taken for its own.
 INLINE bool is_fresh(int held) {
   const struct follow_set *set = entry(&follow_sets, place_of(held) / FOLLOW_WAYS);
-  const struct follow_clock *clock = entry(&follow_clock, 0);
-  return set && clock && clock->sweeps - set->begun[place_of(held) % FOLLOW_WAYS] <= 1;
+  return set && follow_clock.sweeps - set->begun[place_of(held) % FOLLOW_WAYS] <= 1;
 }
 
 // Makes `packet` what the events need of the packet as it arrived.

@@ -82,28 +82,27 @@ static long sweep_next(__u32 index, struct sweep *sweep) {
 
 // The clock begins to stop before the last look, so a record that this misses starts it again.
 static int sweep_all(void *map, __u32 *key, struct sweeper *sweeper) {
-  struct follow_clock *clock = entry(&follow_clock, 0);
-  if (!clock) return 0;
-  struct sweep sweep = {.sweeps = ++clock->sweeps};
+  struct sweep sweep = {.sweeps = ++follow_clock.sweeps};
   bpf_loop(FOLLOW_SETS, sweep_next, &sweep, 0);
   if (!sweep.in_use) {
-    __sync_lock_test_and_set(&clock->state, CLOCK_STOPPING);
+    __sync_lock_test_and_set(&follow_clock.state, CLOCK_STOPPING);
     bpf_loop(FOLLOW_SETS, sweep_next, &sweep, 0);
-    __sync_val_compare_and_swap(&clock->state, CLOCK_STOPPING, sweep.in_use ? CLOCK_RUNNING : CLOCK_STOPPED);
+    __sync_val_compare_and_swap(&follow_clock.state, CLOCK_STOPPING,
+                                sweep.in_use ? CLOCK_RUNNING : CLOCK_STOPPED);
     if (!sweep.in_use) return 0;
   }
   bpf_timer_start(&sweeper->timer, SWEEP_INTERVAL, 0);
   return 0;
 }
 
-INLINE void start_sweeping(struct follow_clock *clock) {
+INLINE void start_sweeping(void) {
   struct sweeper *sweeper = entry(&follow_timer, 0);
   if (!sweeper) return;
-  clock->state = CLOCK_RUNNING;
+  follow_clock.state = CLOCK_RUNNING;
   bpf_timer_init(&sweeper->timer, &follow_timer, MONOTONIC_CLOCK);
   if (bpf_timer_set_callback(&sweeper->timer, sweep_all) ||
       (has_feature(FEATURE_BUFFER_ADDRESSES) && bpf_timer_start(&sweeper->timer, SWEEP_INTERVAL, 0)))
-    clock->state = CLOCK_STOPPED;
+    follow_clock.state = CLOCK_STOPPED;
 }
 
 // The buffer has arrived with another packet, so the one that it held before is gone.
@@ -131,27 +130,25 @@ INLINE __u32 dispensability(__u64 tag, __u32 age) {
 // A place that is held for this identity, with the state of the record that was there, or NOT_FOLLOWED.
 SUBPROGRAM int take_place(__u64 identity) {
   struct follow_set *set = entry(&follow_sets, set_of(identity));
-  struct follow_clock *clock = entry(&follow_clock, 0);
-  if (!set || !clock) return NOT_FOLLOWED;
+  if (!set) return NOT_FOLLOWED;
   __u32 best = 0, chosen = 0;
   __u64 tag = 0;
 #pragma unroll
   for (__u32 way = 0; way < FOLLOW_WAYS; way++) {
     __u64 other = read_once(set->tags[way]);
-    __u32 score = dispensability(other, clock->sweeps - set->begun[way]);
+    __u32 score = dispensability(other, follow_clock.sweeps - set->begun[way]);
     if (score > best) best = score, chosen = way, tag = other;
     if (!other) break;
   }
   if (!best || !hold(set, chosen, tag, identity)) return NOT_FOLLOWED;
   __u32 place = set_of(identity) * FOLLOW_WAYS + chosen;
-  set->begun[chosen % FOLLOW_WAYS] = clock->sweeps;
-  if (unlikely(read_once(clock->state) != CLOCK_RUNNING)) start_sweeping(clock);
+  set->begun[chosen % FOLLOW_WAYS] = follow_clock.sweeps;
+  if (unlikely(read_once(follow_clock.state) != CLOCK_RUNNING)) start_sweeping();
   return place * FOLLOW_STATES + state_of(tag);
 }
 
 INLINE void expect_ipv4(void) {
-  __u64 *horizon = entry(&ipv4_horizon, 0);
-  if (horizon) raise_horizon(horizon, bpf_ktime_get_coarse_ns() + 2 * DROP_WAIT * SWEEP_INTERVAL);
+  raise_horizon(&ipv4_horizon, bpf_ktime_get_coarse_ns() + 2 * DROP_WAIT * SWEEP_INTERVAL);
 }
 
 // For a packet that has just lost its mark. Unless `header_length` is 0, that was `work->headers.header`.

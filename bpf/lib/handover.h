@@ -53,7 +53,7 @@ SUBPROGRAM int take_over(frame_t *frame, struct work *work, __u32 link_length) {
 // tc cannot resize a frame with two VLAN tags.
 SUBPROGRAM int hand_over(frame_t *frame, const struct packet *packet) {
   const struct config *config = active_config();
-  if (!packet || !config || packet->link_length >= QINQ_LENGTH) return false;
+  if (!packet || packet->link_length >= QINQ_LENGTH) return false;
   struct {
     struct ipv6_header ip;
     struct handover handover;

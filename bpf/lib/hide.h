@@ -17,13 +17,13 @@ INLINE bool may_lose_mark(const struct packet *packet) {
 // The routing table's guess whether the packet has room in the core. `is_large` is for where it has none.
 SUBPROGRAM int seems_too_big(frame_t *frame, struct work *work, __u32 is_large) {
   const struct config *config = active_config();
-  if (!work || !config) return false;
+  if (!work) return false;
   struct packet *packet = &work->packet;
   struct next_hop *hop = &work->hop;
   long result = look_up_route(frame, &packet->ip, transport_of(packet), packet->ingress, hop);
   if (result == BPF_FIB_LKUP_RET_NO_NEIGH) hop->mtu = device_mtu(frame, hop->ifindex);
   if (result != BPF_FIB_LKUP_RET_NO_NEIGH && result != BPF_FIB_LKUP_RET_SUCCESS) return is_large;
-  if (result == BPF_FIB_LKUP_RET_SUCCESS) note_route_mtu(packet, hop->mtu);
+  if (result == BPF_FIB_LKUP_RET_SUCCESS) note_route_mtu(frame, config, work);
   const struct interface *out = find_interface(config, hop->ifindex);
   if (is_large && out && out->flags & INTERFACE_EDGE) return true;
   return packet->longest > path_mtu(&packet->ip.dst, hop->mtu, packet->time);
@@ -31,11 +31,12 @@ SUBPROGRAM int seems_too_big(frame_t *frame, struct work *work, __u32 is_large) 
 
 // A mark among the sender's own options changes only the packet's size. It cannot be put back, so it comes
 // off only where it seems not to fit.
-INLINE bool is_in_the_way(frame_t *frame, const struct config *config, struct work *work, bool can_restore) {
+INLINE bool is_in_the_way(frame_t *frame, const struct config *config, struct work *work,
+                          const struct destination *known, bool can_restore) {
   if (work->packet.longest <= IPV6_MIN_MTU) return false;
   bool is_large = may_not_fit(frame, config, work);
   if (is_large && can_restore) return true;
-  return (is_large || is_route_mtu_unknown(&work->packet)) && seems_too_big(frame, work, is_large);
+  return (is_large || is_route_mtu_unknown(&work->packet, known)) && seems_too_big(frame, work, is_large);
 }
 
 // Address translation and connection tracking both work there.
@@ -50,17 +51,17 @@ INLINE bool may_filter_before_routing(frame_t *frame, const struct packet *packe
 }
 
 // False if the mark stays on.
-SUBPROGRAM int hide_mark(frame_t *frame, struct work *work, __u32 state) {
+SUBPROGRAM int hide_mark(frame_t *frame, struct work *work, struct destination *known, __u32 state) {
   const struct config *config = active_config();
-  if (!work || !config) return false;
+  if (!work || !known) return false;
   struct packet *packet = &work->packet;
   // Connection tracking joins fragments, and would send them all on with the mark of the first.
-  bool matters = config->has_edge || would_split_flow(frame, &packet->ip.dst) ||
+  bool matters = config->has_edge || would_split_flow(frame, known) ||
                  (packet->flags & FRAGMENTED && may_filter_before_routing(frame, packet));
   if (!matters && packet->longest <= IPV6_MIN_MTU) return false;
   struct dex_header *header = &work->headers.header;
   __u32 length = copy_own_header(frame, packet, header);
-  if (!(matters && length) && !is_in_the_way(frame, config, work, length)) return false;
+  if (!(matters && length) && !is_in_the_way(frame, config, work, known, length)) return false;
   bool removed = length ? remove_own_header(frame, packet, header->next_header)
                         : frame_can_cut(frame, packet, 0) && strip_any(frame, packet, STRIP_DEX);
   if (removed) follow(frame, work, state, length);
@@ -93,7 +94,7 @@ INLINE bool restore_mark(frame_t *frame, struct work *work, const struct followe
 // If the leaving packet is followed, it gets its mark back, or else its last event.
 SUBPROGRAM int meet_followed(frame_t *frame, struct work *work, __u32 edge) {
   const struct config *config = active_config();
-  if (!work || !config) return 0;
+  if (!work) return 0;
   struct packet *packet = &work->packet, *arrived = &work->other;
   __u64 identity = packet_identity(packet, work->buffer);
   int held = hold_followed(packet, identity);
@@ -127,7 +128,7 @@ SUBPROGRAM int meet_followed(frame_t *frame, struct work *work, __u32 edge) {
 // Too Big. IPv4 gets padding instead, so that it is refused or cut into fragments, and is followed as ever.
 SUBPROGRAM int remarks_to_be_measured(frame_t *frame, struct work *work, __u32 is_for_node) {
   const struct config *config = active_config();
-  if (!work || !config || likely(!frame_segment_size(frame))) return false;
+  if (!work || likely(!frame_segment_size(frame))) return false;
   struct packet *packet = &work->packet;
   if (packet->ip.next_header != UDP || !frame_is_encapsulated(frame)) return false;
   packet->longest = packet->transport_offset - packet->link_length + UDP_LENGTH + frame_segment_size(frame);

@@ -25,8 +25,7 @@ INLINE __u32 given_hash_of_ports(frame_t *frame) {
 
 // A connection may begin bare after any pause, so from the first tunnel on the node must see how each begins.
 INLINE void watch_ipv4_flows(frame_t *frame) {
-  __u64 *horizon = entry(&ipv4_horizon, 0);
-  if (horizon && routes_ipv4_by_given_hash(frame)) raise_horizon(horizon, ~0ull);
+  if (routes_ipv4_by_given_hash(frame)) raise_horizon(&ipv4_horizon, ~0ull);
 }
 
 // For IPv4 from the core.

@@ -28,6 +28,7 @@ struct rt6key {
 struct fib6_nh {
   struct fib_nh_common {
     struct net_device *nhc_dev;
+    unsigned char nhc_flags;
   } nh_common;
 };
 
@@ -37,6 +38,7 @@ struct nexthop {
 
 struct fib6_info {
   struct rt6key fib6_dst;
+  __u32 fib6_flags;
   __u8 fib6_type;
   unsigned int fib6_nsiblings;
   struct nexthop *nh;
@@ -46,10 +48,10 @@ struct fib6_info {
 struct fib6_node {
   struct fib6_node *left;
   struct fib6_node *right;
+  struct fib6_node *subtree;
   struct fib6_info *leaf;
   __u16 fn_bit;
   __u16 fn_flags;
-  int fn_sernum;
 };
 
 struct fib6_table {
@@ -65,12 +67,27 @@ struct netns_sysctl_ipv6 {
   __u8 multipath_hash_policy;
 };
 
+typedef struct {
+  int counter;
+} atomic_t;
+
+struct rt6_statistics {
+  __u32 fib_discarded_routes;
+};
+
+struct netns_nexthop {
+  unsigned int seq;
+};
+
 struct netns_ipv6 {
+  struct rt6_statistics *rt6_stats;
+  atomic_t fib6_sernum;
   struct netns_sysctl_ipv6 sysctl;
   struct fib6_table *fib6_main_tbl;
   struct fib6_table *fib6_local_tbl;
   bool fib6_has_custom_rules;
   unsigned int fib6_rules_require_fldissect;
+  unsigned int fib6_routes_require_src;  // only in a kernel with routes by source
 };
 
 struct fib_alias {
@@ -110,6 +127,7 @@ struct net {
   struct hlist_head *dev_index_head;
   struct netns_ipv4 ipv4;
   struct netns_ipv6 ipv6;
+  struct netns_nexthop nexthop;
   struct netns_nf nf;
   struct netns_xfrm xfrm;
   __u64 net_cookie;
@@ -145,6 +163,7 @@ struct net_device_ops {
 };
 
 struct neighbour {
+  struct hlist_node dev_list;  // since Linux 6.13
   __u8 nud_state;
   struct net_device *dev;
   __u8 primary_key[0];
@@ -196,6 +215,7 @@ struct net_device {
     struct list_head upper;
   } adj_list;
   struct inet6_dev *ip6_ptr;
+  struct hlist_head neighbours[2];  // since Linux 6.13
   struct Qdisc *qdisc;
   struct netdev_queue *_tx;
   unsigned int real_num_tx_queues;
@@ -279,6 +299,10 @@ INLINE bool may_have_netfilter(void) {
 
 INLINE bool may_have_local_table(void) {
   return has_field(net, ipv6.fib6_local_tbl) || bpf_core_type_exists(struct fib6_rule);
+}
+
+INLINE bool may_route_by_source(void) {
+  return has_field(net, ipv6.fib6_routes_require_src) || has_field(fib6_node, subtree);
 }
 
 INLINE struct skb_shared_info *shared_info(struct sk_buff *skb) {

@@ -14,7 +14,7 @@ enum limit {
   MAX_ROUTES = 16384,
   MAX_RANGES = 2 * MAX_ROUTES + 2,
   MAX_ROUTE_CHAIN = 32,
-  MAX_FLOWS = 131072,
+  FLOWS_IN_GROUP = 4096,
   MAX_EXPORTS = 32,
   MAX_PATH_MTUS = 4096,
   MAX_SUSPENSIONS = 4096,
@@ -136,7 +136,8 @@ struct export_target {
   __u32 unused;
 };
 
-// User space picks a multiplier under which no two keys share a slot.
+// A key's entry is the one that its low byte names, unless another key has taken that. Its slot leads there
+// in any case. User space picks a multiplier under which no two share a slot.
 struct perfect_hash {
   __u32 multiplier;
   __u32 unused;
@@ -164,6 +165,8 @@ struct config {
   __u16 has_overlay_in_core;
   // Of the node's network namespace.
   __u64 net_cookie;
+  __u32 flow_groups;
+  __u32 unused;
   struct export_target exports[MAX_EXPORTS];
   struct perfect_hash interface_hash;
   struct interface interfaces[MAX_INTERFACES];
@@ -171,6 +174,10 @@ struct config {
   // One more than the limit would let in, for namespace 0.
   struct ioam_namespace default_namespace;
   struct ioam_namespace namespaces[MAX_NAMESPACES];
+};
+
+struct configs {
+  struct config banks[2];
 };
 
 // The routes' prefixes cut the address space into ranges, kept in order. Integers are in host order.
@@ -229,12 +236,22 @@ struct flow_key {
   __u16 namespace_id;
 };
 
+// A place's tag is 0 while it is free, and otherwise part of its flow's hash with these.
+enum flow_bits { TAG_WRITING = 1, TAG_TAKEN = 2, PACKET_COUNT_BITS = 48 };
+
+// In the first release's table, the parts of the hash are 0.
 struct flow {
-  // Its low half is the next sequence number.
+  // Its low half is the next sequence number, and above PACKET_COUNT_BITS is more of the hash.
   __u64 packets;
   __u64 last_seen;
   __u32 id;
-  __u32 unused;
+  __u32 tag;
+};
+
+// The keys are only for listing the flows, and lie apart so that packets touch less memory.
+struct flow_group {
+  struct flow flows[FLOWS_IN_GROUP];
+  struct flow_key keys[FLOWS_IN_GROUP];
 };
 
 struct path_mtu {

@@ -19,7 +19,10 @@ enum mark_result {
   LEFT_TO_KERNEL,
 };
 
-// Each hook has its own. It finds `marked_hop` for the outer header, and gives MARKED if the packet can go
+// Each hook has its own of these. This one fills in `work->hop`, unless the hook has that already.
+INLINE void find_own_hop(frame_t *frame, struct work *work);
+
+// It finds `marked_hop` for the outer header, and gives MARKED if the packet can go
 // there.
 INLINE enum mark_result route_tunnel(frame_t *frame, struct work *work);
 
@@ -116,7 +119,7 @@ SUBPROGRAM int append_option(frame_t *frame, const struct packet *packet,
 // take.
 INLINE bool is_inside_already(const struct packet *packet) {
   const struct config *config = active_config();
-  const struct interface *in = config ? find_interface(config, packet->ingress) : NULL;
+  const struct interface *in = find_interface(config, packet->ingress);
   return in && config->has_edge && !(in->flags & INTERFACE_EDGE);
 }
 
@@ -135,6 +138,7 @@ SUBPROGRAM int prepare_tunnel(frame_t *frame, struct work *work, const struct ro
 
 // `work->headers.ip` and `work->marked_hop` come as the marked packet is to have them, but for its length.
 SUBPROGRAM int add_mark(frame_t *frame, struct work *work, const struct route *route, __u32 tunnel) {
+  const struct config *config = active_config();
   if (!work || !route) return UNMARKED;
   struct packet *packet = &work->packet;
   struct marked_headers *headers = &work->headers;
@@ -158,7 +162,7 @@ SUBPROGRAM int add_mark(frame_t *frame, struct work *work, const struct route *r
   if (unlikely(tunnel && packet->flags & FRAGMENTED) && longest_fragment(frame, work) + added > mtu)
     return skip(SKIPPED_FRAGMENT);
 
-  struct flow *flow = route->ext_flags ? find_flow(packet, route) : NULL;
+  struct flow *flow = route->ext_flags ? find_flow(config, packet, route) : NULL;
   if (route->ext_flags && !flow) return skip(SKIPPED_FLOW_TABLE);
   if (frame_resize(frame, packet, added, how)) return skip(SKIPPED_RESIZE_FAILED);
 
@@ -186,6 +190,7 @@ INLINE enum mark_result mark(frame_t *frame, struct work *work, const struct rou
   if (!headers_allow(packet, tunnel)) return skip(SKIPPED_HEADERS);
   if (packet->link_length > ETHERNET_LENGTH) return skip(SKIPPED_VLAN);
   time_departure(packet, route->trace_type);
+  find_own_hop(frame, work);
   work->marked_hop = work->hop;
   if (!tunnel) work->headers.ip = packet->ip;
   enum mark_result prepared = tunnel ? prepare_tunnel(frame, work, route) : MARKED;

@@ -13,32 +13,48 @@ INLINE __u8 hash_policy(frame_t *frame) {
   return kernel_read(net, ipv6.sysctl.multipath_hash_policy);
 }
 
-// True too where rules may choose another table, or the kernel does not show it.
-SUBPROGRAM int may_be_multipath(frame_t *frame, const struct address *dst) {
-  struct cpu_memory *memory = entry(&cpu_memories, 0);
-  if (!dst || !memory || !has_feature(FEATURE_MULTIPATH_ROUTES)) return true;
+enum {
+  NEXT_HOP_DEAD = 0x01,
+  NEXT_HOP_LINK_DOWN = 0x10,
+  ROUTE_ADVERTISED = 0x40000,
+  ROUTE_EXPIRES = 0x400000
+};
+
+enum paths {
+  ONE_PATH = 1,
+  // Chosen by the flow's hash alone.
+  SEVERAL_PATHS,
+  // Of a group of shared next hops.
+  PATHS_OF_GROUP,
+  // A rule or the source may choose another route, or the kernel may pass over the best one.
+  PATHS_UNTOLD,
+};
+
+SUBPROGRAM int find_paths(frame_t *frame, const struct address *dst) {
+  if (!dst || !has_feature(FEATURE_MULTIPATH_ROUTES)) return PATHS_UNTOLD;
   struct net *net = frame_net(frame);
-  if (may_have_local_table() && kernel_read(net, ipv6.fib6_has_custom_rules)) return true;
-  struct fib6_table *table = kernel_read(net, ipv6.fib6_main_tbl);
-  // The answer is the low bit of a stamp that changes with the destination and with the table.
-  __u64 hash = address_hash(dst);
-  __u32 *known = &memory->paths_counted[slot_among(hash, ROUTE_SLOTS)], stamp = 0;
-  if (has_feature(FEATURE_ROUTE_SERIALS)) {
-    stamp = (hash + kernel_read(table, tb6_root.fn_sernum)) << 1;
-    __u32 answer = read_once(*known) ^ stamp;
-    if (likely(answer <= 1)) return answer;
-  }
-  struct fib6_info *route = match_in_table(table, dst);
-  struct nexthop *shared = route ? kernel_read(route, nh) : NULL;
-  bool several = shared ? kernel_read(shared, is_group) : route && kernel_read(route, fib6_nsiblings);
-  *known = stamp | several;
-  return several;
+  if (may_have_local_table() && kernel_read(net, ipv6.fib6_has_custom_rules)) return PATHS_UNTOLD;
+  if (may_route_by_source() && kernel_read(net, ipv6.fib6_routes_require_src)) return PATHS_UNTOLD;
+  struct fib6_info *route = match_in_table(kernel_read(net, ipv6.fib6_main_tbl), dst);
+  if (!route) return ONE_PATH;
+  if (kernel_read(route, fib6_flags) & (ROUTE_ADVERTISED | ROUTE_EXPIRES)) return PATHS_UNTOLD;
+  struct nexthop *shared = kernel_read(route, nh);
+  if (shared) return kernel_read(shared, is_group) ? PATHS_OF_GROUP : ONE_PATH;
+  struct fib6_nh *hop = (void *)route + kernel_offset(struct fib6_info, fib6_nh);
+  if (kernel_read(hop, nh_common.nhc_flags) & (NEXT_HOP_DEAD | NEXT_HOP_LINK_DOWN)) return PATHS_UNTOLD;
+  return kernel_read(route, fib6_nsiblings) ? SEVERAL_PATHS : ONE_PATH;
+}
+
+INLINE enum paths paths_to(frame_t *frame, struct destination *known) {
+  if (unlikely(!known->paths)) known->paths = find_paths(frame, &known->address);
+  return known->paths;
 }
 
 // The default policy hashes Next Header, which an inline mark changes.
-INLINE bool would_split_flow(frame_t *frame, const struct address *dst) {
+INLINE bool would_split_flow(frame_t *frame, struct destination *known) {
+  if (paths_to(frame, known) == ONE_PATH) return false;
   __u8 policy = hash_policy(frame);
-  return (policy == HASH_ADDRESSES || policy == HASH_UNKNOWN) && may_be_multipath(frame, dst);
+  return policy == HASH_ADDRESSES || policy == HASH_UNKNOWN;
 }
 
 // For rules on ports or protocols, the kernel takes each packet apart, and then hashes its label otherwise.
@@ -48,17 +64,22 @@ INLINE bool dissects_for_rules(frame_t *frame) {
   return may_have_local_table() && kernel_read(net, ipv6.fib6_rules_require_fldissect);
 }
 
+// HASH_UNKNOWN where the kernel does not hash as its policy says.
+INLINE __u8 policy_of_lookups(frame_t *frame) {
+  __u8 policy = hash_policy(frame);
+  return policy == HASH_ADDRESSES && dissects_for_rules(frame) ? HASH_UNKNOWN : policy;
+}
+
 // Whether `bpf_fib_lookup` can be made to choose the path that the kernel would, and the transport to ask
 // with. Under policies 2 and 3 it cannot: the kernel hashes a packet otherwise than the same fields without
 // one.
 // `next_header` is the one that the kernel would see.
-INLINE bool is_hashed_alike(frame_t *frame, const struct packet *packet, __u8 next_header, __u64 *transport) {
-  __u8 policy = hash_policy(frame);
-  *transport = transport_of(packet);
-  if (policy == HASH_ADDRESSES && !dissects_for_rules(frame)) {
+INLINE bool is_hashed_alike(const struct packet *packet, __u8 policy, __u8 next_header, __u64 *transport) {
+  if (policy == HASH_ADDRESSES) {
     *transport = next_header;
     return true;
   }
+  *transport = transport_of(packet);
   if (policy != HASH_PORTS) return false;
   if (packet->flags & TUNNELLED) return true;
   __u32 headers = packet->transport_offset - packet->link_length - IPV6_LENGTH - packet->hop_by_hop_length;

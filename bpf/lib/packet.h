@@ -195,6 +195,28 @@ struct way {
 
 enum { WAY_OF_PACKET, WAY_OF_TUNNEL };
 
+// A next hop of XDP's.
+struct kept_hop {
+  __u64 print;  // of all that it is, or 0 if there is none
+  __u32 time;   // when the kernel gave it
+  __u32 mtu;
+  __u8 macs[12];
+  __u8 interface;  // its entry in the configuration
+  __u8 unused[3];
+};
+
+// destination.h keeps these. A field is 0 until it is known.
+struct destination {
+  struct address address;
+  __u32 serial;
+  __u8 is_local;  // an `enum answer`
+  __u8 paths;     // an `enum paths`
+  __u16 was_routed;
+  __u16 first_routes[2];  // for IPv6 and IPv4: a key of `routes`, plus 2
+  __u32 found_wide;       // when its route was no narrower than every interface
+  struct kept_hop hop;    // over a multipath route, only a salt as its print, and the time of that
+};
+
 // A TCP segment, or an aggregate of them.
 struct segment {
   __u64 flow;
@@ -225,8 +247,16 @@ struct work {
   struct marked_headers headers;
   struct way ways[2];
   struct suspension_key quoted_tunnel;
-  struct address tunnel_end;
-  __u64 tunnel_end_is_local;
+  struct destination unkept;
+  __u64 batch;        // counts receive batches
+  __u64 batch_stamp;  // the configuration and the interface that it began with
+  __u64 paths_salt;   // a new one makes this CPU forget the paths of all flows
+  __u32 batch_time;
+  __u32 expects_mark;    // since XDP marked the last packet
+  __u32 own_mac[2];      // of that interface, in the first six bytes
+  __u32 hash_policy;     // an `enum hash_policy`
+  __u32 routed_ingress;  // the kernel has routed a packet from there in this batch
+  __u32 routing_serial;  // 0 until it is read for this packet, or under XDP for this batch
   __u32 narrowest_so_far;
   __u32 queue_depth;
   __u32 standing;

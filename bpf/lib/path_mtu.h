@@ -13,8 +13,7 @@
 
 // `mtu`, or less if less was learnt for the destination.
 INLINE __u32 path_mtu(const struct address *dst, __u32 mtu, __u64 now) {
-  struct shared_state *shared = entry(&shared_state, 0);
-  if (likely(!shared || shared->path_mtus_expire < now)) return mtu;
+  if (likely(shared_state.path_mtus_expire < now)) return mtu;
   struct address key = *dst;
   struct path_mtu *learnt = bpf_map_lookup_elem(&path_mtus, &key);
   return learnt && learnt->expires > now && learnt->mtu < mtu ? learnt->mtu : mtu;
@@ -26,9 +25,8 @@ struct mtu_search {
 };
 
 static long try_interface(__u32 index, struct mtu_search *search) {
-  const struct config *config = active_config();
-  __u32 ifindex = config ? config->interfaces[(__u8)index].ifindex : 0;
-  if (!ifindex) return LOOP_END;
+  __u32 ifindex = active_config()->interfaces[(__u8)index].ifindex;
+  if (ifindex == UNAVAILABLE) return LOOP_ON;
   __u32 mtu = device_mtu(search->frame, ifindex);
   if (mtu && mtu < *search->narrowest) *search->narrowest = mtu;
   return LOOP_ON;
@@ -50,19 +48,16 @@ INLINE __u32 narrowest_mtu(frame_t *frame, const struct config *config, struct w
   return memory->narrowest_mtu;
 }
 
-// Changes with the destination, and about every second.
-INLINE __u32 route_stamp(const struct packet *packet, __u32 *slot) {
-  __u64 hash = address_hash(&packet->ip.dst);
-  *slot = slot_among(hash, ROUTE_SLOTS);
-  return hash + (packet->time >> 30);
+// About every second.
+INLINE __u32 route_check_stamp(const struct packet *packet) {
+  return packet->time >> 30;
 }
 
 // A route may have an MTU of its own, below that of every interface. One that has not is spared the look-up.
-INLINE void note_route_mtu(const struct packet *packet, __u32 mtu) {
+INLINE void note_route_mtu(frame_t *frame, const struct config *config, struct work *work) {
   struct cpu_memory *memory = entry(&cpu_memories, 0);
-  __u32 slot;
-  __u32 stamp = route_stamp(packet, &slot);
-  if (memory) memory->routes_checked[slot] = mtu >= memory->narrowest_mtu ? stamp : 0;
+  recall_destination(frame, config, work, &work->packet.ip.dst)->found_wide =
+      memory && work->hop.mtu >= memory->narrowest_mtu ? route_check_stamp(&work->packet) : 0;
 }
 
 INLINE bool may_not_fit(frame_t *frame, const struct config *config, struct work *work) {
@@ -70,20 +65,16 @@ INLINE bool may_not_fit(frame_t *frame, const struct config *config, struct work
   return packet->longest > path_mtu(&packet->ip.dst, narrowest_mtu(frame, config, work), packet->time);
 }
 
-INLINE bool is_route_mtu_unknown(const struct packet *packet) {
-  struct cpu_memory *memory = entry(&cpu_memories, 0);
-  __u32 slot;
-  __u32 stamp = route_stamp(packet, &slot);
-  return memory && memory->routes_checked[slot] != stamp;
+INLINE bool is_route_mtu_unknown(const struct packet *packet, const struct destination *known) {
+  return known->found_wide != route_check_stamp(packet);
 }
 
 INLINE void learn_path_mtu(const struct address *dst, __u32 mtu) {
-  struct shared_state *shared = entry(&shared_state, 0);
-  if (!shared || mtu < IPV6_MIN_MTU) return;
+  if (mtu < IPV6_MIN_MTU) return;
   __u64 now = bpf_ktime_get_tai_ns();
   struct address key = *dst;
   struct path_mtu learnt = {.expires = now + PATH_MTU_LIFETIME, .mtu = path_mtu(dst, mtu, now)};
   bpf_map_update_elem(&path_mtus, &key, &learnt, BPF_ANY);
-  shared->path_mtus_expire = learnt.expires;
+  shared_state.path_mtus_expire = learnt.expires;
   count(PACKETS_TOO_BIG_SEEN);
 }

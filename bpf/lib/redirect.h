@@ -113,21 +113,30 @@ INLINE bool receives_for_others(frame_t *frame, const struct interface *in) {
              (void *)device + kernel_offset(struct net_device, adj_list.upper);
 }
 
-INLINE bool is_for_router(frame_t *frame) {
+INLINE bool is_forwarding(const struct interface *in) {
+  return has_feature(FEATURE_XDP_FORWARDING) && in->flags & INTERFACE_FORWARDS;
+}
+
+INLINE void read_own_mac(frame_t *frame, struct work *work) {
   struct net_device *device = frame_device(frame);
   // The kernel keeps the address in a larger array, so reading it as the start of another type is safe.
   struct in6_addr *own = (void *)kernel_read(device, dev_addr);
-  __u32 first = kernel_read(own, in6_u.u6_addr32[0]), second = kernel_read(own, in6_u.u6_addr32[1]);
+  work->own_mac[0] = kernel_read(own, in6_u.u6_addr32[0]);
+  work->own_mac[1] = kernel_read(own, in6_u.u6_addr32[1]);
+}
+
+INLINE bool is_for_router(frame_t *frame, const struct work *work) {
   const __u32 *mac = frame_peek(frame, 0, 8);
-  return mac && mac[0] == first && (__u16)mac[1] == (__u16)second;
+  return mac && mac[0] == work->own_mac[0] && (__u16)mac[1] == (__u16)work->own_mac[1];
 }
 
 // Whether the packet is one to route onward at all.
-INLINE bool is_routable(frame_t *frame, const struct packet *packet) {
+INLINE bool is_routable(frame_t *frame, const struct work *work) {
+  const struct packet *packet = &work->packet;
   if (packet->link_length != ETHERNET_LENGTH || packet->ip.hop_limit <= 1) return false;
   if (packet->flags & (MALFORMED | JUMBO | BAD_OPTION) || is_error(packet)) return false;
   // bpf_fib_lookup refuses link-local and multicast addresses, but not these: ::, ::1 and IPv4 in IPv6.
-  return packet->ip.src.high && packet->ip.dst.high && is_for_router(frame);
+  return packet->ip.src.high && packet->ip.dst.high && is_for_router(frame, work);
 }
 
 // Whether only the kernel can forward it, though XDP may forward others of its flow.

@@ -36,7 +36,7 @@ enum way_back { SAME_WAY, OTHER_WAY, NO_FORWARDING };
 // A source that has no route, or one by an edge, is forged on whatever way it comes.
 SUBPROGRAM int find_way_back(frame_t *frame, struct work *work, __be32 src) {
   const struct config *config = active_config();
-  if (!work || !config) return SAME_WAY;
+  if (!work) return SAME_WAY;
   widen(&work->headers.ip, &(struct ipv4_header){.src = unmapped(&work->packet.flow.dst), .dst = src});
   long result = look_up_route(frame, &work->headers.ip, 0, work->packet.ingress, &work->hop);
   if (result == BPF_FIB_LKUP_RET_FWD_DISABLED) return NO_FORWARDING;

@@ -59,8 +59,8 @@ INLINE bool has_route(const struct config *config, const struct ipv6_header *ip)
   return first_route_to(config, ip) != NO_ROUTE;
 }
 
-INLINE __u32 find_route(const struct config *config, const struct packet *packet) {
-  __u32 key = first_route_to(config, &packet->ip);
+// The route that applies, from the first to try on.
+INLINE __u32 selecting_route(const struct packet *packet, __u32 key) {
   const struct route *route = entry(&routes, key);
   return route && route->flags & ROUTE_HAS_SELECTORS ? first_selecting(packet, key) : key;
 }
@@ -93,7 +93,7 @@ INLINE bool has_low_ttl(const struct packet *packet) {
 // In both directions, or the collector's acknowledgements would cause exports.
 SUBPROGRAM int is_known_export(const struct flow_key *flow) {
   const struct config *config = active_config();
-  if (!flow || !config) return false;
+  if (!flow) return false;
 #pragma nounroll
   for (__u32 index = 0; index < MAX_EXPORTS && index < config->export_count; index++) {
     const struct export_target *target = &config->exports[index];
@@ -108,8 +108,10 @@ SUBPROGRAM int is_known_export(const struct flow_key *flow) {
 INLINE bool looks_like_ipfix(frame_t *frame, const struct packet *packet) {
   __u32 offset = packet->transport_offset + 8;
   __u16 length = bpf_ntohs(packet->second_word & 0xffff) - 8;
-  __be32 start;
-  return frame_copy(frame, offset, &start) && start == bpf_htonl(IPFIX_VERSION << 16 | length) &&
+  // One at a time, since the second often lies in a cache line that nothing else reads.
+  __be16 version, stated;
+  return frame_copy(frame, offset, &version) && version == bpf_htons(IPFIX_VERSION) &&
+         frame_copy(frame, offset + 2, &stated) && stated == bpf_htons(length) &&
          offset + 4 <= packet->link_length + total_length(&packet->ip);
 }
 
@@ -126,17 +128,12 @@ INLINE bool takes_whole_flows(const struct route *route) {
   return route->sample_k == route->sample_n || route->sampling == SAMPLE_FLOWS;
 }
 
-// `seen` is one count for all CPUs, so that K of N is exact however the packets are spread.
-INLINE bool is_in_share(const struct route *route, const struct packet *packet, __u64 *seen) {
+// `number` counts the route's packets. Only SAMPLE_FIRST needs it.
+INLINE bool is_in_share(const struct route *route, const struct packet *packet, __u64 number) {
   if (route->sample_k == route->sample_n) return true;
-  if (route->sampling == SAMPLE_FIRST)
-    return __sync_fetch_and_add(seen, 1) % route->sample_n < route->sample_k;
+  if (route->sampling == SAMPLE_FIRST) return number % route->sample_n < route->sample_k;
   __u64 draw = route->sampling == SAMPLE_FLOWS ? flow_hash(&packet->flow, 0) >> 32 : bpf_get_prandom_u32();
   return draw * route->sample_n >> 32 < route->sample_k;
-}
-
-INLINE bool is_sampled(struct route *route, const struct packet *packet) {
-  return is_in_share(route, packet, &route->packets_seen);
 }
 
 // Whether a packet is of a kind that is never marked. If so, it is counted.

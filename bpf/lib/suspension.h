@@ -10,8 +10,7 @@ enum standing { TRUSTED, ON_PROBATION, SUSPENDED };
 #define SUSPENSION_MEMORY (SUSPENSION_MEMORY_SECONDS * SECOND)
 
 INLINE bool may_be_suspended(void) {
-  struct horizons *ahead = entry(&horizons, 0);
-  return ahead && is_before_horizon(&ahead->suspensions);
+  return is_before_horizon(&horizons.suspensions);
 }
 
 // The `dst` that stands for all of this address's version. A tunnel that fails IPv4 may carry IPv6 well.
@@ -29,14 +28,13 @@ SUBPROGRAM int suspend(const struct address *dst, const struct address *tunnel_e
   if (reporter) new.reporter = *reporter;
   new.since = bpf_ktime_get_coarse_ns();
   const struct suspension *last = bpf_map_lookup_elem(&suspensions, &key);
-  struct horizons *ahead = entry(&horizons, 0);
   // What was on its way as that one began is no new evidence.
-  if (!ahead || (last && new.since < last->until)) return 0;
+  if (last && new.since < last->until) return 0;
   if (last && new.since < last->forgotten) new.times += last->times;
   __u32 doublings = new.times <= MAX_DOUBLINGS ? new.times - 1 : MAX_DOUBLINGS;
   new.until = new.since + (FIRST_SUSPENSION_SECONDS * SECOND << doublings);
   new.forgotten = new.until + SUSPENSION_MEMORY;
-  raise_horizon(&ahead->suspensions, new.forgotten);
+  raise_horizon(&horizons.suspensions, new.forgotten);
   return bpf_map_update_elem(&suspensions, &key, &new, BPF_ANY);
 }
 

@@ -15,7 +15,7 @@ INLINE bool may_pass_on(frame_t *frame, const struct config *config, const struc
 
 INLINE void follow_unwrapped(frame_t *frame, const struct config *config, struct work *work) {
   struct packet *packet = &work->packet;
-  bool local = is_for_node(frame, &packet->ip);
+  bool local = is_for_node(frame, work);
   packet->role = ROLE_DECAP;
   if (local && !may_pass_on(frame, config, packet)) {
     report_dex(frame, packet);
@@ -47,11 +47,11 @@ INLINE int receive_at_tunnel_end(frame_t *frame, const struct config *config, st
 // asked where they would come to harm, since a tunnel's label may also have been rewritten.
 SUBPROGRAM int spare_foreign_tunnel(frame_t *frame, struct work *work) {
   const struct config *config = active_config();
-  if (!work || !config) return 0;
+  if (!work) return 0;
   struct packet *packet = &work->packet;
   if (!(packet->flags & ONLY_DEX) || likely(label_of(&packet->ip) == tunnel_label(packet, 0)) ||
-      !(is_local(frame, &packet->ip.dst) ? config->has_tunnel_device
-                                         : config->has_edge && may_not_fit(frame, config, work)))
+      !(is_local(frame, work) ? config->has_tunnel_device
+                              : config->has_edge && may_not_fit(frame, config, work)))
     return 0;
   packet->flow = (struct flow_key){.src = packet->ip.src, .dst = packet->ip.dst, .protocol = IPV4};
   packet->flags &= HAS_IOAM | CARRIES_DEX | HAS_DEX | ONLY_DEX;

@@ -68,7 +68,7 @@ SUBPROGRAM int relay_ipv4_error(frame_t *frame, struct work *work, __u32 overhea
 // if the tunnel is then not known to be ours.
 SUBPROGRAM int learn_of_tunnel(frame_t *frame, struct work *work) {
   const struct config *config = active_config();
-  if (!work || !config || !config->range_count) return 0;
+  if (!work || !config->range_count) return 0;
   struct packet *packet = &work->packet, *quote = &work->other;
   struct address *end = &work->quoted_tunnel.tunnel_end, *all = &work->quoted_tunnel.dst;
   *end = quote->ip.dst;
@@ -76,7 +76,7 @@ SUBPROGRAM int learn_of_tunnel(frame_t *frame, struct work *work) {
   if (!same_address(&quote->ip.src, &packet->ip.dst)) return 0;
   bool is_marked = quote->flags & HAS_DEX;
   *all = quote->flags & USER_IPV4 || quote->flow.protocol == IPV4 ? mapped(0) : (struct address){};
-  bool is_ours = is_local(frame, &packet->ip.dst), quotes_user = read_error(frame, work, overhead);
+  bool is_ours = is_local(frame, work), quotes_user = read_error(frame, work, overhead);
   if (!is_marked && !(quotes_user && quotes_tunnelled(frame, work))) return false;
   if (work->error.type != TOO_BIG) {
     if (is_ours || (quotes_user && has_route(config, &quote->ip)))

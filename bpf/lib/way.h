@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// Finds a packet's next hop for XDP forwarding, once for each run of like packets in a receive batch.
+// Finds a packet's next hop for XDP forwarding, mostly without asking the kernel.
 //
-// The kernel's own forwarding reuses a route within a batch too. Nothing is kept beyond it, so no route or
-// neighbour is ever stale.
+// Any answer serves the next packets of its flow within a receive batch, as in the kernel's own forwarding.
+// kept_hop.h keeps some for longer.
 #pragma once
 
-#include "redirect.h"
+#include "flow.h"
+#include "kept_hop.h"
 
 enum way_result {
   WAY_OPEN,
@@ -14,29 +15,34 @@ enum way_result {
   WAY_WAITS,
 };
 
-INLINE void forget_earlier_batches(struct work *work) {
-  if (begins_batch())
-    work->ways[WAY_OF_PACKET].ingress = work->ways[WAY_OF_TUNNEL].ingress = work->tunnel_end_is_local = 0;
+// As a batch begins, reads anew what is taken to hold for it. False if the interface is no longer this
+// node's.
+INLINE bool enter_batch(frame_t *frame, const struct config *config, const struct interface *in,
+                        struct work *work) {
+  __u64 stamp = (__u64)config->generation << 32 | in->ifindex;
+  if (likely(work->batch_stamp == stamp && !begins_batch())) return true;
+  work->batch_stamp = 0;
+  if (has_moved_away(frame, config)) return false;
+  work->ways[WAY_OF_PACKET].ingress = work->ways[WAY_OF_TUNNEL].ingress = work->routing_serial = 0;
+  work->batch_stamp = stamp;
+  if (!is_forwarding(in)) return true;
+  work->batch++;
+  __u32 now = bpf_ktime_get_coarse_ns() >> HOP_TIME_SHIFT;
+  if (has_feature(FEATURE_RECEIVE_BATCHES) || now != work->batch_time) work->routed_ingress = 0;
+  work->batch_time = now;
+  __u8 policy = policy_of_lookups(frame);
+  if (policy != work->hash_policy) work->paths_salt = random_salt();
+  work->hash_policy = policy;
+  read_own_mac(frame, work);
+  return true;
 }
 
-// Whether a tunnel ends here, if need be without asking again within the batch.
-INLINE bool ends_here(frame_t *frame, struct work *work) {
-  const struct address *dst = &work->packet.ip.dst;
-  const struct way *way = &work->ways[WAY_OF_PACKET];
-  if (way->ingress && same_address(&way->dst, dst)) return false;
-  if (!work->tunnel_end_is_local || !same_address(&work->tunnel_end, dst)) {
-    work->tunnel_end = *dst;
-    work->tunnel_end_is_local = is_local(frame, dst);
-  }
-  return work->tunnel_end_is_local;
-}
-
-SUBPROGRAM int look_up_way(frame_t *frame, const struct ipv6_header *ip, __u64 transport, struct way *way) {
+SUBPROGRAM int look_up_way(frame_t *frame, const struct ipv6_header *ip, struct way *way) {
   const struct config *config = active_config();
-  if (!way || !config || !has_feature(FEATURE_XDP_FORWARDING)) return WAY_CLOSED;
+  if (!way || !has_feature(FEATURE_XDP_FORWARDING)) return WAY_CLOSED;
   const struct interface *in = find_interface(config, way->ingress);
   if (!in || receives_for_others(frame, in)) return WAY_CLOSED;
-  long result = look_up_route(frame, ip, transport, way->ingress, &way->hop);
+  long result = look_up_route(frame, ip, way->transport, way->ingress, &way->hop);
   if (result != BPF_FIB_LKUP_RET_SUCCESS) return result == BPF_FIB_LKUP_RET_NO_NEIGH ? WAY_WAITS : WAY_CLOSED;
   const struct interface *out = find_interface(config, way->hop.ifindex);
   if (!out || !can_redirect(frame, out)) return WAY_CLOSED;
@@ -44,10 +50,34 @@ SUBPROGRAM int look_up_way(frame_t *frame, const struct ipv6_header *ip, __u64 t
   return needs_probe(frame, &way->hop) ? WAY_WAITS : WAY_OPEN;
 }
 
-INLINE enum way_result find_way(frame_t *frame, const struct ipv6_header *ip, __u64 transport, __u32 ingress,
-                                struct way *way) {
-  if (way->ingress == ingress && way->transport == transport && way->flow_info == ip->flow_info &&
-      same_address(&way->dst, &ip->dst) && same_address(&way->src, &ip->src)) {
+SUBPROGRAM int find_new_way(frame_t *frame, struct work *work, const struct ipv6_header *ip,
+                            struct way *way) {
+  const struct config *config = active_config();
+  if (!work || !ip || !way) return WAY_CLOSED;
+  if (work->expects_mark) touch_flow(config, &work->packet);
+  work->expects_mark = false;
+  struct destination *known = recall_destination(frame, config, work, &ip->dst);
+  // A batch's first answer is the kernel's own, which shows too that the interface forwards.
+  if (likely(way->ingress == work->routed_ingress && recall_hop(frame, config, work, known, way)))
+    return WAY_OPEN;
+
+  enum way_result result = look_up_way(frame, ip, way);
+  if (result != WAY_OPEN) {
+    known->hop.print = 0;
+    return result;
+  }
+  work->routed_ingress = way->ingress;
+  // Not for a destination's first packet, which in a scan is also its last.
+  if (known->was_routed && paths_to(frame, known) != PATHS_UNTOLD) keep_hop(work, known, way);
+  known->was_routed = true;
+  return WAY_OPEN;
+}
+
+INLINE enum way_result find_way(frame_t *frame, struct work *work, const struct ipv6_header *ip,
+                                __u64 transport, struct way *way) {
+  __u32 ingress = work->packet.ingress;
+  if (same_address(&way->dst, &ip->dst) && same_address(&way->src, &ip->src) && way->ingress == ingress &&
+      way->transport == transport && way->flow_info == ip->flow_info) {
     return WAY_OPEN;
   }
   way->src = ip->src;
@@ -55,7 +85,9 @@ INLINE enum way_result find_way(frame_t *frame, const struct ipv6_header *ip, __
   way->transport = transport;
   way->flow_info = ip->flow_info;
   way->ingress = ingress;
-  enum way_result result = look_up_way(frame, ip, transport, way);
+  // A kept next hop is for any source but those that no router forwards from.
+  enum way_result result =
+      is_multicast_or_link_local(&ip->src) ? WAY_CLOSED : find_new_way(frame, work, ip, way);
   if (result != WAY_OPEN) way->ingress = 0;
   return result;
 }

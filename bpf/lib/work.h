@@ -19,6 +19,9 @@ INLINE struct work *begin_work(const struct config *config) {
   if (!work) return NULL;
   work->packet = (struct packet){};
   work->secret = config->token;
+#ifdef HAS_QDISCS
+  work->routing_serial = 0;
+#endif
   return work;
 }
 

@@ -15,6 +15,7 @@ import {
   readGeneration,
   writeDocument,
 } from './state/document';
+import { keepFlowTable, offerFlowTable } from './state/flow-table';
 import { word } from './state/layout';
 import { buildId } from './state/objects';
 import { harmfulOffloads, type Offload, Offloads } from './state/offloads';
@@ -94,6 +95,8 @@ async function carryOut(
   const cards = new Offloads(store);
   const build = await Build.open(store, maps);
   const putInForce = async (): Promise<void> => {
+    await offerFlowTable(store, maps, (previous ?? document).config);
+    await offerFlowTable(store, maps, document.config, [tables.generation & 1]);
     // New programs take over with the configuration that is in force.
     if (previous && previous.build !== document.build) {
       await writeTables(build.tables, compileTables(previous, readGeneration(maps), store.netns.cookie));
@@ -108,7 +111,8 @@ async function carryOut(
   const undo = async (error: unknown): Promise<never> => {
     attachments.removeUnused(previous && { ...previous, build: document.build });
     cards.restoreAllBut(previous ? harmfulOffloads(store.netns, previous.config, devices) : []);
-    if (!previous) store.destroy();
+    if (previous) await keepFlowTable(store, maps, previous.config);
+    else store.destroy();
     throw error;
   };
   try {
@@ -120,6 +124,7 @@ async function carryOut(
   attachments.removeUnused(document);
   cards.restoreAllBut(offloads);
   build.removeOthers();
+  await keepFlowTable(store, maps, document.config);
 }
 
 export async function changeNode(store: Store, edit: Edit): Promise<ChangeResult> {

@@ -1,7 +1,8 @@
 import { formatAddress } from '../protocol/address';
 import { formatTime } from '../protocol/timestamp';
 import { addon } from './kernel/addon';
-import { LAYOUT } from './state/layout';
+import { flowTableEntries } from './state/flow-table';
+import { CONSTANTS, LAYOUT } from './state/layout';
 import type { Store } from './state/store';
 
 /** A flow that this node marks. One with a route's fixed flow ID has no addresses, protocol or ports. */
@@ -33,23 +34,20 @@ function readFlow(key: Buffer, value: Buffer, taiOffset: number): Flow {
       protocol: key[LAYOUT.flow_key.protocol],
     }),
     ...(srcPort || dstPort ? { srcPort, dstPort } : {}),
-    packets: Number(value.readBigUInt64LE(LAYOUT.flow.packets)),
+    packets: value.readUIntLE(LAYOUT.flow.packets, CONSTANTS.PACKET_COUNT_BITS / 8),
     lastSeen: formatTime(Number(time / SECOND) - taiOffset, Number(time % SECOND)),
   };
 }
 
 /** The busiest first. */
 export async function readFlows(store: Store): Promise<Flow[]> {
-  const table = await store.read((maps) => addon().mapDump(maps.flows));
-  if (!table) return [];
+  // A node that the first release set up has that release's table too.
+  const inherited = await store.dump('flows', LAYOUT.flow_key.size, LAYOUT.flow.size);
+  const own = await store.read((maps, { config }) => [...flowTableEntries(maps, config)]);
+  if (!own) return [];
   const { taiOffset } = addon().clock();
-  return Array.from({ length: table.keys.length / LAYOUT.flow_key.size }, (_, index) =>
-    readFlow(
-      table.keys.subarray(index * LAYOUT.flow_key.size),
-      table.values.subarray(index * LAYOUT.flow.size),
-      taiOffset,
-    ),
-  )
+  return [...own, ...inherited]
+    .map(({ key, value }) => readFlow(key, value, taiOffset))
     .filter(({ packets }) => packets > 0)
     .sort((a, b) => b.packets - a.packets || a.flowId - b.flowId);
 }

@@ -9,8 +9,9 @@ export const LIMITS = Object.freeze({
   routeChain: 32,
   /** The N of K/N. */
   frequency: 1_000_000,
-  /** Beyond it, the flows used least recently make room. */
-  flows: 131_072,
+  /** The size of the flow table, unless `flowTableSize` is set. */
+  flows: 262_144,
+  flowTableSize: 4_194_304,
   /** Beyond these two, the entries used least recently make room. */
   suspensions: 4096,
   pathMtus: 4096,

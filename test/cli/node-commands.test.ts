@@ -196,7 +196,7 @@ test.each(['', 'tcx,direct-reads'])('reset leaves nothing behind, without [%s]',
     expect(r1(line, { env }).status).toBe(0);
   expect((await network.eventsDuring(() => network.datagrams({ count: 1 })))[0].length).toBe(1);
   const directory = lab.node('r1').store.directory;
-  const { id } = JSON.parse(lab.run('r1', `bpftool -j map show pinned ${directory}/maps/flows`));
+  const { id } = JSON.parse(lab.run('r1', `bpftool -j map show pinned ${directory}/maps/path_mtus`));
   expect(r1('reset')).toEqual({ status: 0, stdout: '', stderr: '' });
   expect([existsSync(directory), ours()]).toEqual([false, before]);
   // The map goes only when every program that uses it has gone.

@@ -19,7 +19,7 @@ const FIELDS = [
   'fib6_info.nh',
   'skb_shared_info.gso_type',
   'netns_sysctl_ipv6.multipath_hash_policy',
-  'fib6_node.fn_sernum',
+  'netns_ipv6.fib6_sernum',
   'dst_entry._metrics',
   'netns_nf.hooks_ipv6',
   'key_vector.pos',

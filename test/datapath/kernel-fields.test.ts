@@ -17,7 +17,15 @@ const VITAL = `
   .trim()
   .split(/\s+/);
 /** Two features need each of these. */
-const SHARED = ['list_head.next', 'fib6_info.nh', 'netns_ipv6.fib6_main_tbl'];
+const SHARED = [
+  'list_head.next',
+  'fib6_info.nh',
+  'fib6_info.fib6_nh',
+  'fib6_nh',
+  'fib6_nh.nh_common',
+  'fib_nh_common',
+  'netns_ipv6.fib6_main_tbl',
+];
 const ofXdp = (name: string) => /^xdp_/.test(name);
 const ofDrops = (name: string) => /^(sk_buff|skb_shared_info)\b/.test(name);
 const OPTIONAL = namesInUse().filter((name) => kernelHas(name) && !VITAL.includes(name));
@@ -67,13 +75,13 @@ test.each([
   ['net.xfrm', 'xdp-forwarding'],
   ['netns_xfrm.policy_count', 'xdp-forwarding'],
   ['neighbour.nud_state', 'neighbour-state'],
-  ['fib6_info.fib6_nh', 'host-tunnels'],
+  ['fib_nh_common.nhc_dev', 'host-tunnels'],
   ['fib6_info.fib6_nsiblings', 'multipath-routes'],
   ['dst_entry._metrics', 'route-mtus'],
   ['net.nf', 'netfilter-hooks'],
   ['sk_buff.encapsulation', 'aggregates'],
   ['netns_sysctl_ipv6.multipath_hash_policy', 'hash-policy'],
-  ['fib6_node.fn_sernum', 'route-serials'],
+  ['netns_ipv6.fib6_sernum', 'route-serials'],
 ])('without %s, only %s is off', async (name, feature) => {
   expect(await loadWithout([name], [])).toEqual([feature]);
 });

@@ -367,10 +367,10 @@ forEachHook((router, hook) => {
     });
 
     test('each flow has an ID and a sequence of its own, which outlast a change', async () => {
-      await route({ flowId: undefined });
+      await router().apply({ routes: [{ prefix: PREFIX, ns: 123 }] });
       const send = (sport: number) => router().pass(ipv6({}, udp({ sport })), THROUGH).events[0];
       const events = [send(9001), send(9002), send(9001)];
-      await route({ flowId: undefined, traceType: 'node-id' });
+      await router().apply({ routes: [{ prefix: PREFIX, ns: 123, traceType: 'node-id' }] });
       events.push(send(9001));
       expect(events.map(({ sequence }) => sequence)).toEqual([0, 0, 1, 2]);
       expect(events.map((event) => event.flowId === events[0].flowId)).toEqual([true, false, true, true]);

@@ -20,6 +20,17 @@ const TRANSIT = { from: 'west', to: 'east' } as const;
 forEachHook((router, hook) => {
   beforeAll(() => router().configure());
 
+  test('namespaces whose IDs end in the same byte are told apart', async () => {
+    const known = [7, 7 + 256, 7 + 512, 256];
+    await router().configure({ namespaces: known.map((id) => ({ id, data: id })) });
+    const dataOf = (ns: number) =>
+      router().pass(ipv6({}, dexHeader({ ns, traceType: 0x040000 }), udp()), TRANSIT).events[0]?.data
+        .namespaceData;
+    const found = [...known, 7 + 768, 512].map(dataOf);
+    await router().configure();
+    expect(found).toEqual([...known, undefined, undefined]);
+  });
+
   describe('transit', () => {
     test.each([
       ['option type 0x11', dexHeader(), { flowId: 0x11223344, sequence: 7 }],

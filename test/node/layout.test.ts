@@ -98,7 +98,6 @@ test('constants and limits', () => {
         'schemaBytes',
         'routes',
         'routeChain',
-        'flows',
         'suspensions',
         'pathMtus',
       ].map((name) => [`MAX_${snake(name).toUpperCase()}`, LIMITS[name]]),
@@ -146,7 +145,7 @@ test('what lasts from release to release is as layout 1 has it', () => {
   expect(spelt).toMatchInlineSnapshot(`
 [
   "flow_key 40: src 0 dst 16 src_port 32 dst_port 34 protocol 36 fixed_id 37 namespace_id 38",
-  "flow 24: packets 0 last_seen 8 id 16 unused 20",
+  "flow 24: packets 0 last_seen 8 id 16 tag 20",
   "path_mtu 16: expires 0 mtu 8 unused 12",
   "cpu_state 520: counters 0 event_credit 512 credit_generation 516",
   "shared_state 136: next_flow_id 0 unused_a 4 rate_limit_due 64 unused_b 72 path_mtus_expire 128",

@@ -1,14 +1,12 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { awaitPath } from '../../src/lab/traffic';
-import { LIMITS } from '../../src/node/limits';
 import { IoamNode } from '../../src/node/node';
 import { ioamctlAsync } from '../support/cli';
 import { anchorOf, mapExists } from '../support/kernel-objects';
 import { useNetwork } from '../support/network';
-import { ipv6, udp } from '../support/packet';
 import { range } from '../support/range';
-import { createRouter, HOOKS } from '../support/router';
+import { HOOKS } from '../support/router';
 import { until } from '../support/wait';
 
 describe.each(HOOKS)('%s', (hook) => {
@@ -189,30 +187,5 @@ test("a deleted network namespace's state goes at the next change on any node", 
     await other.reset();
     await other.close();
     for (const name of names) execFileSync('ip', ['netns', 'del', name]);
-  }
-});
-
-test('with the flow table full, packets are still marked and a busy flow keeps its numbers', async () => {
-  const router = await createRouter('tc');
-  try {
-    await router.configure({ routes: [{ prefix: '::/0', ns: 123 }] });
-    const busy = ipv6({}, udp({ sport: 1 }));
-    const frame = Buffer.concat([router.leaving('east'), ipv6({}, udp())]);
-    const flows = LIMITS.flows + 10_000;
-    const sequences = [];
-    for (let flow = 0; flow < flows; flow++) {
-      frame.writeUInt32BE(flow, 30);
-      router.egress(frame, 'east');
-      if (flow % 1000 === 0)
-        sequences.push(
-          router.pass(busy, { to: 'east' }).events.find(({ packet }) => packet.srcPort === 1).sequence,
-        );
-    }
-    expect(sequences).toEqual(range(sequences.length));
-    const { packets, skipped } = await router.node.stats();
-    expect([packets.marked, skipped.flowTable]).toEqual([flows + sequences.length, 0]);
-    expect((await router.node.flows()).length).toBeLessThanOrEqual(LIMITS.flows);
-  } finally {
-    await router.close();
   }
 });

@@ -99,6 +99,16 @@ test(
 );
 
 test(
+  'a change of the flow table',
+  () => {
+    const config = configOf('tc', 1);
+    const resized = { ...config, node: { ...config.node, flowTableSize: 4096 } };
+    return killAtEveryStep(() => r1().apply(config), applying(resized));
+  },
+  TIME_LIMIT_MS,
+);
+
+test(
   'a reset of clsact filters and XDP',
   () => {
     process.env.IOAMCTL_WITHOUT = 'tcx';

@@ -64,7 +64,7 @@ test('another user can neither read events nor change state, through ioamctl or 
   expect(asNobody(runtime, '-e', script).stdout).toBe('PERMISSION_DENIED\n');
   for (const words of [
     ...['monitor', 'stats', 'reset', 'detach to-r2'].map((line) => [runtime, cli, ...line.split(' ')]),
-    ['bpftool', 'map', 'dump', 'pinned', `${directory}/maps/flows`],
+    ['bpftool', 'map', 'dump', 'pinned', `${directory}/maps/document`],
     ['bpftool', 'map', 'show', 'pinned', `${directory}/maps/ring0`],
     ['rm', '-r', `${directory}/links`],
     ['flock', '-n', directory, 'true'],

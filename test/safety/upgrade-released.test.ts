@@ -37,7 +37,9 @@ describe.each([...HOOKS.map((hook) => [hook, '']), ['xdp', 'tcx']])(
       const stateOfR1 = async () => [
         await lab.node('r1').config(),
         // The maps that this release adds stay, for the next upgrade.
-        pinsOf(lab.node('r1')).filter((pin) => !/^maps\/(follow|horizons|suspensions|ipv4|given)/.test(pin)),
+        pinsOf(lab.node('r1')).filter(
+          (pin) => !/^maps\/(flow_|follow|horizons|suspensions|ipv4|given)/.test(pin),
+        ),
         lab.run('r1', 'tc filter show dev to-r2 ingress').match(/handle \S+/g),
       ];
       const before = await stateOfR1();

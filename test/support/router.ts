@@ -170,13 +170,12 @@ export async function createRouter(hook: Hook, mtu = 1500) {
 
   /** Makes the programs know no flow or packet again, by giving the node another secret. */
   function forget() {
-    const bank = word(readGeneration(lasting) & 1);
-    const config = addon().mapLookup(tables.configs, bank) as Buffer;
-    config.writeBigUInt64LE(
+    const configs = addon().mapLookup(tables.configs, word(0)) as Buffer;
+    configs.writeBigUInt64LE(
       BigInt.asUintN(64, ++secrets * 0x9e3779b97f4a7c14n) | (1n << 63n),
-      LAYOUT.config.token,
+      (readGeneration(lasting) & 1) * LAYOUT.config.size + LAYOUT.config.token,
     );
-    addon().mapUpdate(tables.configs, bank, config);
+    addon().mapUpdate(tables.configs, word(0), configs);
   }
 
   const configure = (config?: Partial<ConfigInput>) => apply(config).then(forget);
@@ -191,6 +190,7 @@ export async function createRouter(hook: Hook, mtu = 1500) {
   return {
     lab,
     node,
+    apply,
     configure,
     ingress,
     egress,

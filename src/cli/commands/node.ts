@@ -8,6 +8,7 @@ const set = defineCommand({
     ['node set --id 1', 'The ID that its events carry'],
     ['node set --name spine1', 'The name that collectors show'],
     ['node set --event-rate-limit 0', 'Report every marked packet, however many'],
+    ['node set --flow-table-size 2000000', 'Make room for a million active flows'],
   ],
   options: (yargs) =>
     yargs.options({
@@ -20,6 +21,7 @@ const set = defineCommand({
       'export-ports': valueOption(
         'Ports besides 4739 and 4740 whose packets are never marked: 2055,9995 or "none"',
       ),
+      'flow-table-size': valueOption('Places for flows, two for each that is active, or "none" for 262144'),
     }),
   run: async (args) => {
     const ports = orNone(args.exportPorts);
@@ -29,9 +31,12 @@ const set = defineCommand({
       idWide: orNone(args.idWide),
       eventRateLimit: args.eventRateLimit,
       exportPorts: ports === null ? [] : ports?.toString().split(','),
+      flowTableSize: orNone(args.flowTableSize),
     };
     if (Object.values(options).every((value) => value === undefined)) {
-      throw invalid('nothing to set; give --name, --id, --id-wide, --event-rate-limit or --export-ports');
+      throw invalid(
+        'nothing to set; give --name, --id, --id-wide, --event-rate-limit, --export-ports or --flow-table-size',
+      );
     }
     await changeNode(args, (node) => node.set(options));
   },

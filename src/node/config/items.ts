@@ -10,7 +10,7 @@ const DEFAULT_EVENT_RATE_LIMIT = 100_000;
 /** As long as a host's name may be. */
 const MAX_NAME_BYTES = 64;
 
-export const NODE_KEYS = ['name', 'id', 'idWide', 'eventRateLimit', 'exportPorts'];
+export const NODE_KEYS = ['name', 'id', 'idWide', 'eventRateLimit', 'flowTableSize', 'exportPorts'];
 export const INTERFACE_KEYS = ['name', 'edge', 'hook', 'id', 'idWide'];
 export const NAMESPACE_KEYS = ['id', 'data', 'wide', 'timestamp', 'schema'];
 
@@ -54,6 +54,9 @@ export function parseNodeSettings(value: unknown): NodeSettings {
         parseInteger(limit, 'the event rate limit', 0, LIMITS.eventRateLimit),
       ) ?? DEFAULT_EVENT_RATE_LIMIT,
     exportPorts: exportPorts?.length ? exportPorts : undefined,
+    flowTableSize: optional(fields, 'flowTableSize', (size) =>
+      parseInteger(size, 'the flow table size', 1, LIMITS.flowTableSize),
+    ),
   });
 }
 

@@ -32,6 +32,11 @@ export interface NodeOptions {
   eventRateLimit?: Integer;
   /** Ports that carry IOAM exports, besides 4739 and 4740. Their packets are never marked. */
   exportPorts?: readonly Integer[];
+  /**
+   * Places for flows, rounded up to a multiple of 4,096. Allow two for each active flow. `null` goes back to
+   * 262,144. With another size, every flow starts anew under a new ID.
+   */
+  flowTableSize?: Integer | null;
 }
 
 export interface AttachOptions {
@@ -108,6 +113,7 @@ export interface NodeSettings {
   idWide?: bigint;
   eventRateLimit: number;
   exportPorts?: number[];
+  flowTableSize?: number;
 }
 
 export interface InterfaceConfig {

@@ -31,11 +31,11 @@ const WITHOUT: Record<
   'xdp-forwarding': ['which packets XDP may forward', 'xdp-forward leaves them all to the kernel'],
   'neighbour-state': [
     'which neighbours are stale',
-    'xdp-forward leaves a packet to the kernel at every tick',
+    'xdp-forward leaves a few packets a second to the kernel',
   ],
   'receive-batches': [
     'where a receive batch ends',
-    'xdp-forward looks up a route for every packet, which is slower',
+    'xdp-forward checks its links for every packet, which is slower',
     'use Linux 6.11 or later, and the newest ioamctl',
   ],
   'host-tunnels': ['the next hops of its routes', 'a node that does not forward marks nothing in a tunnel'],
@@ -44,10 +44,10 @@ const WITHOUT: Record<
     'UDP aggregates, TCP aggregates without room, and some packets of a node with overlays go unmarked',
   ],
   'hash-policy': ['its multipath hash policy', "the cards' hashes are discarded under every policy"],
-  'route-serials': ['when its routes change', 'every marked packet costs a look-up, which is slower'],
+  'route-serials': ['when its routes change', 'nothing is remembered of a destination, which is slower'],
   'multipath-routes': [
     'which routes are multipath',
-    'all count as such, and xdp-forward leaves more to the kernel',
+    'all count as such, and xdp-forward keeps no next hops and leaves more to the kernel',
   ],
   'netfilter-hooks': [
     'whether it translates addresses',

@@ -16,7 +16,7 @@ const LASTING_MAPS = [
   'rings',
   'cpu_states',
   'shared_state',
-  'flows',
+  'flow_tables',
   'path_mtus',
   'ledger',
   'suspensions',
@@ -83,13 +83,14 @@ function isAt(handle: Descriptor, path: string): boolean {
 /**
  * One node's pinned state:
  *
- *     maps/       the lasting maps, and each CPU's ring
+ *     maps/       the lasting maps, the flow table, and each CPU's ring
  *     builds/ID/  the programs of one build, and the tables that they read
  *     links/      what is attached where
  *     consumer/   locked by the reader that takes events out of the rings
  */
 export class Store {
   readonly directory: string;
+  private parsed?: { revision: string; document: NodeDocument };
 
   constructor(readonly netns: Netns) {
     this.directory = `${ROOT}/${netns.cookie}`;
@@ -142,6 +143,14 @@ export class Store {
     } finally {
       closeAll(maps);
     }
+  }
+
+  /** The document, parsed once for each revision. All callers share it, so none may change it or hand it out. */
+  async document(revision = this.revision()): Promise<NodeDocument | undefined> {
+    if (revision === this.parsed?.revision) return this.parsed.document;
+    const document = await this.read((_maps, stored) => stored);
+    this.parsed = document && revision === this.revision() ? { revision, document } : undefined;
+    return document;
   }
 
   /** Runs `change` while no other process changes this node. */

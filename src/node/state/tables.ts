@@ -7,6 +7,7 @@ import type { Hook, Namespace } from '../config/types';
 import { addon, type Descriptors } from '../kernel/addon';
 import { LIMITS } from '../limits';
 import type { NodeDocument } from './document';
+import { flowGroups } from './flow-table';
 import { CONSTANTS, LAYOUT, word } from './layout';
 import { compileRoutes } from './route-tables';
 
@@ -25,14 +26,19 @@ const HOOK_FLAGS: Record<Hook, number> = {
   'xdp-forward': CONSTANTS.INTERFACE_XDP | CONSTANTS.INTERFACE_FORWARDS,
 };
 
-/** With the most keys, about one multiplier in fifty will do. */
-function writePerfectHash(bytes: Buffer, keys: readonly number[]): void {
+/** Returns the number of each key's entry. With the most keys, about one multiplier in fifty will do. */
+function writePerfectHash(bytes: Buffer, keys: readonly number[]): number[] {
+  const lowBytes = keys.map((key) => key & 0xff);
+  const free = Array.from({ length: 256 }, (_, entry) => entry).filter((entry) => !lowBytes.includes(entry));
+  const entries = lowBytes.map((low, index) =>
+    lowBytes.indexOf(low) === index ? low : (free.pop() as number),
+  );
   for (let multiplier = 0x9e3779b1; ; multiplier = (Math.imul(multiplier, 0x2c9277b5) + 0x3c6ef372) >>> 0) {
     const slots = keys.map((key) => Math.imul(key, multiplier) >>> (32 - CONSTANTS.SLOT_BITS));
     if (new Set(slots).size < keys.length) continue;
     bytes.writeUInt32LE(multiplier, LAYOUT.perfect_hash.multiplier);
-    for (const [index, slot] of slots.entries()) bytes[LAYOUT.perfect_hash.slots + slot] = index;
-    return;
+    for (const [index, slot] of slots.entries()) bytes[LAYOUT.perfect_hash.slots + slot] = entries[index];
+    return entries;
   }
 }
 
@@ -43,10 +49,18 @@ function writeInterfaces(config: Buffer, document: NodeDocument): void {
       ? [{ ...binding, flags: binding.flags | HOOK_FLAGS[hook] | (edge ? CONSTANTS.INTERFACE_EDGE : 0) }]
       : [];
   });
-  // Empty slots lead to the first entry, which must then match nothing, not even the ifindex 0 of "none".
-  config.writeUInt32LE(ONES_32, LAYOUT.config.interfaces + LAYOUT.interface.ifindex);
+  // An empty entry must match nothing, not even the ifindex 0 of "none".
+  config.fill(
+    0xff,
+    LAYOUT.config.interfaces,
+    LAYOUT.config.interfaces + LIMITS.interfaces * LAYOUT.interface.size,
+  );
+  const entries = writePerfectHash(
+    config.subarray(LAYOUT.config.interface_hash),
+    attached.map(({ ifindex }) => ifindex),
+  );
   attached.forEach(({ ifindex, id, idWide, flags }, index) => {
-    const bytes = config.subarray(LAYOUT.config.interfaces + index * LAYOUT.interface.size);
+    const bytes = config.subarray(LAYOUT.config.interfaces + entries[index] * LAYOUT.interface.size);
     bytes.writeUInt32LE(ifindex, LAYOUT.interface.ifindex);
     bytes.writeUInt32LE(idWide, LAYOUT.interface.id_wide);
     bytes.writeUInt16LE(id, LAYOUT.interface.id);
@@ -56,10 +70,6 @@ function writeInterfaces(config: Buffer, document: NodeDocument): void {
   config[LAYOUT.config.has_edge] = Number(attached.some(({ flags }) => flags & EDGE));
   config[LAYOUT.config.has_overlay_in_core] = Number(
     attached.some(({ flags }) => (flags & (EDGE | OVERLAY)) === OVERLAY),
-  );
-  writePerfectHash(
-    config.subarray(LAYOUT.config.interface_hash),
-    attached.map(({ ifindex }) => ifindex),
   );
 }
 
@@ -81,12 +91,12 @@ function writeNamespaces(config: Buffer, document: NodeDocument, bank: number): 
     LAYOUT.config.default_namespace,
     namespaces.find(({ id }) => id === 0) ?? { id: 0, timestamp: 'posix' },
   );
-  for (const [index, namespace] of namespaces.entries())
-    write(LAYOUT.config.namespaces + index * LAYOUT.ioam_namespace.size, namespace);
-  writePerfectHash(
+  const entries = writePerfectHash(
     config.subarray(LAYOUT.config.namespace_hash),
     namespaces.map(({ id }) => id),
   );
+  for (const [index, namespace] of namespaces.entries())
+    write(LAYOUT.config.namespaces + entries[index] * LAYOUT.ioam_namespace.size, namespace);
 }
 
 function writeExports(config: Buffer, document: NodeDocument): void {
@@ -125,6 +135,7 @@ export function compileTables(document: NodeDocument, generation: number, netCoo
   config.writeBigUInt64LE(document.idWide, LAYOUT.config.node_id_wide);
   config.writeBigUInt64LE(document.token, LAYOUT.config.token);
   config.writeBigUInt64LE(netCookie, LAYOUT.config.net_cookie);
+  config.writeUInt32LE(flowGroups(document.config), LAYOUT.config.flow_groups);
   config.writeUInt16LE(rangeCounts.ipv6, LAYOUT.config.range_count);
   config.writeUInt16LE(rangeCounts.ipv4, LAYOUT.config.ipv4_range_count);
   config[LAYOUT.config.times_all_arrivals] = Number(asksForDelay);
@@ -141,5 +152,8 @@ export async function writeTables(maps: Descriptors, tables: Tables): Promise<vo
   await addon().mapFill(maps.routes, bank * LIMITS.routes, tables.routes);
   await addon().mapFill(maps.ranges, bank * CONSTANTS.MAX_RANGES, tables.ranges);
   await addon().mapFill(maps.snapshots, bank * LIMITS.schemas, tables.snapshots);
-  addon().mapUpdate(maps.configs, word(bank), tables.config);
+  // Both banks are one value, so the one in force is written over with the same bytes.
+  const configs = addon().mapLookup(maps.configs, word(0)) as Buffer;
+  configs.set(tables.config, bank * LAYOUT.config.size);
+  addon().mapUpdate(maps.configs, word(0), configs);
 }
