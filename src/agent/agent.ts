@@ -6,6 +6,7 @@ import type { Peer } from '../ipfix/export/socket-target';
 import type { DestinationStatus } from '../ipfix/export/target';
 import type { Identity } from '../ipfix/identity';
 import type { Change } from '../node/config/types';
+import { countEvents } from '../node/events/ledger';
 import type { EventReader } from '../node/events/reader';
 import { IoamNode } from '../node/node';
 import type { Status, Survey } from '../node/status';
@@ -21,6 +22,7 @@ import { makePlan, type Plan } from './plan';
 import { Precedence } from './precedence';
 import { parseSettings, SETTING_KEYS } from './settings';
 import { Summaries } from './summaries';
+import { Surveyor } from './surveyor';
 import { SuspensionWatch } from './suspension-watch';
 import { Tally } from './tally';
 
@@ -36,6 +38,7 @@ export class RunningAgent implements Agent {
   private readonly exemptions: Exemptions;
   private readonly suspensions: SuspensionWatch;
   private readonly precedence: Precedence;
+  private readonly surveyor: Surveyor;
   private reader!: EventReader;
   private readonly tally = new Tally();
   private readonly stopping = new AbortController();
@@ -43,7 +46,7 @@ export class RunningAgent implements Agent {
   /** Reloads and reports take turns, so that neither sees the other half done. */
   private turn: Promise<unknown> = Promise.resolve();
   private server?: MetricsServer;
-  private identity?: Identity;
+  private named?: { found: Survey; identity: Identity };
   private observationDomain = 0;
 
   private constructor(
@@ -55,6 +58,7 @@ export class RunningAgent implements Agent {
     this.exemptions = new Exemptions(node);
     this.suspensions = new SuspensionWatch(node.store, say);
     this.precedence = new Precedence(node, say);
+    this.surveyor = new Surveyor(node);
     this.exporter = new Exporter({
       settle: (exported, dropped) => this.reader.settle(exported, dropped),
       ...this.hooksFor('events'),
@@ -181,15 +185,14 @@ export class RunningAgent implements Agent {
   private async report(found: Survey, { reconfigure = false } = {}): Promise<void> {
     const { id, idWide } = found.status;
     const suspensions = await this.suspensions.update();
-    const { emitted, lost, rateLimited } = (await this.node.stats()).events;
-    this.identity = identityOf(found, this.identity);
+    const counts = this.node.store.withMap('cpu_states', (map) => countEvents({ cpu_states: map }));
+    if (found !== this.named?.found)
+      this.named = { found, identity: identityOf(found, this.named?.identity) };
     this.exporter.report({
       nodeId: id,
-      emitted,
-      lost,
-      rateLimited,
+      ...(counts ?? { emitted: 0, lost: 0, rateLimited: 0 }),
       suspensions,
-      identity: this.identity,
+      identity: this.named.identity,
     });
     const domain = observationDomainOf(this.plan.settings, { id, idWide, netns: this.node.netns.cookie });
     if (reconfigure || domain !== this.observationDomain) {
@@ -211,7 +214,7 @@ export class RunningAgent implements Agent {
   }
 
   private async lookAfterNode(): Promise<void> {
-    const found = await this.node.survey();
+    const found = await this.surveyor.survey();
     await Promise.all([this.report(found), this.reattach(found.status), this.exemptions.sync()]);
     await this.precedence.keep(found.status);
   }
@@ -222,6 +225,7 @@ export class RunningAgent implements Agent {
     );
     await Promise.allSettled(loops);
     await this.turn;
+    this.surveyor.close();
     await this.suspensions.close();
     await Promise.all([this.exporter.close(), this.summaries.close()]);
     await this.server?.close();

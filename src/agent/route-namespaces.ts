@@ -6,15 +6,15 @@ import { ALL_IPV4, type Suspended } from '../protocol/suspension';
 export class RouteNamespaces {
   private readonly byTunnelEnd = new Map<string, number>();
   private readonly ipv4ByTunnelEnd = new Map<string, number>();
-  /** The longest prefixes first, each length with its namespaces by address. */
-  private readonly byPrefix: [length: number, namespaces: Map<bigint, number>][];
+  /** The longest prefixes first, each with its namespaces by address: in hex, as a Map hashes only 64 bits of a bigint. */
+  private readonly byPrefix: [length: number, namespaces: Map<string, number>][];
   private readonly fallback: number;
 
   constructor(routes: readonly Route[]) {
-    const byLength = new Map<number, Map<bigint, number>>();
+    const byLength = new Map<number, Map<string, number>>();
     for (const { prefix, tundst, ns } of routes.toReversed()) {
       const { address, length, ipv4 } = parsePrefix(prefix);
-      byLength.set(length, (byLength.get(length) ?? new Map()).set(address, ns));
+      byLength.set(length, (byLength.get(length) ?? new Map()).set(address.toString(16), ns));
       if (tundst) this.byTunnelEnd.set(tundst, ns);
       if (tundst && ipv4) this.ipv4ByTunnelEnd.set(tundst, ns);
     }
@@ -29,7 +29,7 @@ export class RouteNamespaces {
     const address = parseAddress(destination);
     for (const [length, namespaces] of this.byPrefix) {
       const prefix = { address: address & ~hostMask(length), length };
-      const namespace = namespaces.get(prefix.address);
+      const namespace = namespaces.get(prefix.address.toString(16));
       if (namespace !== undefined && prefixContains(prefix, address)) return namespace;
     }
     return this.fallback;

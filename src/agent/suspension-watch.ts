@@ -64,7 +64,7 @@ export class SuspensionWatch {
   private async followRoutes(): Promise<void> {
     const revision = this.store.revision();
     if (revision === this.revision) return;
-    const document = await this.store.read((_maps, stored) => stored);
+    const document = await this.store.document(revision);
     this.routes = document?.config.routes ?? [];
     this.namespaces = undefined;
     await this.tunnels.follow(document);

@@ -1,5 +1,5 @@
 import { closeLedger, type Ledger, readCounters, readLedger } from './events/ledger';
-import { addon, closing, type Descriptors, unless } from './kernel/addon';
+import { addon, closeAll, closing, type Descriptors, unless } from './kernel/addon';
 import { COUNTERS } from './state/layout';
 import { ringsOf, type Store } from './state/store';
 
@@ -30,11 +30,19 @@ function presentLedger(store: Store, maps: Descriptors): Ledger {
   });
 }
 
+function readCounts(store: Store): readonly [Ledger, number[][]] | undefined {
+  const maps = store.openMaps();
+  try {
+    // The ledger first: read after the counters, it could be ahead of them.
+    return maps && [presentLedger(store, maps), readCounters(maps)];
+  } finally {
+    closeAll(maps ?? {});
+  }
+}
+
 export async function readStats(store: Store): Promise<Stats> {
-  // The ledger first: read after the counters, it could be ahead of them.
-  const [ledger, cpus] = (await store.read(
-    (maps) => [presentLedger(store, maps), readCounters(maps)] as const,
-  )) ?? [{ exported: 0, dropped: 0 }, []];
+  // Reading the document refuses the state of a newer release.
+  const [ledger, cpus] = ((await store.document()) && readCounts(store)) ?? [{ exported: 0, dropped: 0 }, []];
   const totals = COUNTERS.flatMap(([group, names]) => names.map((name) => ({ group, name }))).map(
     (counter, index) => ({ ...counter, total: cpus.reduce((sum, counters) => sum + counters[index], 0) }),
   );

@@ -107,12 +107,11 @@ export interface Survey {
   warnings: DoctorFinding[];
 }
 
-export async function survey(store: Store, { readsState = true } = {}): Promise<Survey> {
+export async function survey(store: Store, { readsState = true, warns = true } = {}): Promise<Survey> {
   const revision = readsState && store.revision();
   const devices = listDevices(store.netns);
-  const document = readsState
-    ? await store.read((_maps, stored) => followRenames(store, stored, devices))
-    : undefined;
+  const stored = revision ? await store.document(revision) : undefined;
+  const document = stored && followRenames(store, stored, devices);
   const config = document?.config ?? emptyConfig();
   const { id, idWide } = document ?? nodeIds(store.netns, config);
   const attachments = new Attachments(store);
@@ -120,14 +119,14 @@ export async function survey(store: Store, { readsState = true } = {}): Promise<
     ? config.interfaces.map((item) => interfaceStatus(item, document, devices, attachments))
     : [];
   // Another command may have moved the programs since the document was read.
-  if (readsState && store.revision() !== revision) return survey(store);
+  if (readsState && store.revision() !== revision) return survey(store, { warns });
   const status: Status = {
     name: config.node.name ?? store.netns.label(),
     id: available(id, ONES_24),
     idWide: available(idWide, ONES_56),
     eventRateLimit: config.node.eventRateLimit,
     interfaces,
-    unattached: forwardingUnattached(store.netns, devices, interfaces),
+    unattached: warns ? forwardingUnattached(store.netns, devices, interfaces) : [],
     namespaces: config.namespaces.length,
     schemas: config.schemas.length,
     routes: config.routes.length,
@@ -137,6 +136,7 @@ export async function survey(store: Store, { readsState = true } = {}): Promise<
     pathMtus: [],
     warnings: [],
   };
+  if (!warns) return { status, devices, config, warnings: [] };
   const warnings = document ? warningsOfStatus(store.netns, status, document, devices) : [];
   const said = [...warnings, ...skipsKernel(config.interfaces)].map(sentence);
   return { status: { ...status, warnings: said }, devices, config, warnings };

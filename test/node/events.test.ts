@@ -1,4 +1,7 @@
 import { IoamNode } from '../../src';
+import { Audit } from '../../src/node/events/audit';
+import { afterTest } from '../support/cleanup';
+import { ioamctlAsync } from '../support/cli';
 import { dexHeader, ipv6, udp } from '../support/packet';
 import { createRouter } from '../support/router';
 
@@ -75,6 +78,49 @@ test('a signal, or closing the node, ends the iteration quietly', async () => {
   await other.close();
   expect(await Promise.all(endings)).toEqual([[], [], { done: true, value: undefined }]);
   await expect(other.status()).rejects.toMatchObject({ name: 'IoamError', code: 'CLOSED' });
+});
+
+describe('with no timer left to end its rest, a reader is woken by', () => {
+  /** Lets time pass until the addon watches the rings, and stops it there. */
+  async function resting(signal?: AbortSignal, audit?: Audit) {
+    const reader = await router.node.openReader({});
+    reader.audit = audit;
+    jest.useFakeTimers({ doNotFake: ['nextTick', 'performance'] });
+    afterTest(() => jest.useRealTimers());
+    const next = reader.batches(signal).next();
+    await jest.advanceTimersByTimeAsync(100);
+    return { reader, next };
+  }
+
+  test('an event', async () => {
+    const { next } = await resting();
+    emit(7, 1);
+    expect((await next).value.sequence(0)).toBe(7);
+  });
+
+  test.each([
+    ['a reset', 'reset', undefined],
+    ['a change, if it is audited', 'node set --id 9', new Audit(() => {})],
+  ])('%s', async (_name, command, audit) => {
+    const { reader, next } = await resting(undefined, audit);
+    const woken = new Promise((resolve) =>
+      jest.spyOn(reader, 'read').mockImplementation(() => void resolve(reader.close())),
+    );
+    expect(await ioamctlAsync(`${command} --netns ${router.lab.netns('router')}`)).toMatchObject({
+      status: 0,
+    });
+    await woken;
+    jest.runOnlyPendingTimers();
+    expect((await next).done).toBe(true);
+  });
+
+  test.each(['its signal', 'closing'])('%s', async (cause) => {
+    const stop = new AbortController();
+    const { reader, next } = await resting(stop.signal);
+    if (cause === 'closing') reader.close();
+    else stop.abort();
+    expect((await next).done).toBe(true);
+  });
 });
 
 describe('with more events than the rings hold', () => {

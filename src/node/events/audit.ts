@@ -57,6 +57,11 @@ export class Audit {
   /** `onProgress` is called when the batch that moved `readUntil` has been dealt with. */
   constructor(private readonly onProgress: () => void) {}
 
+  /** Of the configuration that it has last seen. */
+  get generation(): number {
+    return this.latest?.generation ?? 0;
+  }
+
   beforeRead(source: AuditedSource | undefined): void {
     if (this.hasNews) this.onProgress();
     this.hasNews = false;

@@ -13,8 +13,12 @@ import { closeLedger, emittedByCpu, type Ledger, writeLedger } from './ledger';
 const BATCH_EVENTS = 2048;
 const BATCH_BYTES = BATCH_EVENTS * 128;
 
-/** The datapath wakes nobody. A reader polls every millisecond, and ever less often while nothing comes. */
-const LONGEST_PAUSE_MS = 15;
+/** The datapath wakes nobody. A reader reads every millisecond, and ever less often while nothing comes. */
+const LONGEST_PAUSE_MS = 1000;
+/** Slow enough that an audit soon knows of the quiet after the last event. */
+const PAUSE_GROWTH_MS = 16;
+/** During a longer pause the addon looks at the rings this often, and ends it at the first event or at a reset. */
+const WATCH_INTERVAL_MS = 15;
 const CHECK_INTERVAL_MS = 100;
 
 /** Other readers hold the consumer's lock too, for microseconds. */
@@ -49,6 +53,7 @@ export class EventReader {
   /** Read from rings that a reset has removed since, and so no business of the present ledger. */
   private orphaned = 0;
   private closed = false;
+  private wake = (): void => {};
 
   constructor(
     private readonly store: Store,
@@ -88,13 +93,19 @@ export class EventReader {
 
   /** Batches until the signal aborts or the reader is closed, with a turn of the event loop after each. */
   async *batches(signal?: AbortSignal): AsyncGenerator<EventBatch, void> {
-    for (let pause = 1; !this.closed && !signal?.aborted; ) {
-      const batch = this.read();
-      if (batch) yield batch;
-      pause = batch ? 1 : Math.min(2 * pause, LONGEST_PAUSE_MS);
-      const busy =
-        batch && (batch.length > BATCH_EVENTS / 8 || batch.offsets[batch.length - 1] > BATCH_BYTES / 8);
-      await new Promise((resolve) => (busy ? setImmediate(resolve) : setTimeout(resolve, pause)));
+    const wake = (): void => this.wake();
+    signal?.addEventListener('abort', wake);
+    try {
+      for (let pause = 1; !this.closed && !signal?.aborted; ) {
+        const batch = this.read();
+        if (batch) yield batch;
+        pause = batch ? 1 : Math.min(2 * pause, pause + PAUSE_GROWTH_MS, LONGEST_PAUSE_MS);
+        const busy =
+          batch && (batch.length > BATCH_EVENTS / 8 || batch.offsets[batch.length - 1] > BATCH_BYTES / 8);
+        await (busy ? new Promise((resolve) => setImmediate(resolve)) : this.rest(pause));
+      }
+    } finally {
+      signal?.removeEventListener('abort', wake);
     }
   }
 
@@ -112,8 +123,26 @@ export class EventReader {
 
   close(): void {
     this.closed = true;
+    this.wake();
     this.closeSource();
     this.onClose();
+  }
+
+  /** Ends early at an event, or at `wake`. With no rings to watch it is short, since they may appear. */
+  private rest(milliseconds: number): Promise<void> {
+    const source = milliseconds > WATCH_INTERVAL_MS ? this.source : undefined;
+    return new Promise((resolve) => {
+      const wake = (): void => {
+        clearTimeout(timer);
+        source?.rings.unwatch();
+        resolve();
+      };
+      const timer = setTimeout(wake, source ? milliseconds : Math.min(milliseconds, WATCH_INTERVAL_MS));
+      // An audit distrusts all that came before it learnt of a change, so it must learn at once.
+      const generation = this.audit && source?.maps.generation;
+      source?.rings.watch(WATCH_INTERVAL_MS, wake, source.consumerLock, generation, this.audit?.generation);
+      this.wake = wake;
+    });
   }
 
   private readFrom(source: Source): EventBatch | undefined {
