@@ -38,7 +38,8 @@ export function withMainline(present: Config, netns: Netns, devices: readonly De
     schemas: merged(present.schemas, schemas, 'id'),
   };
   try {
-    return parseConfig(config);
+    // The kernel gives no routes, so these many need no second check.
+    return { ...parseConfig({ ...config, routes: [] }), routes: present.routes };
   } catch (cause) {
     const { code, message } = cause as IoamError;
     throw new IoamError(

@@ -149,7 +149,11 @@ export class IoamNode {
 
   /** Makes the node match `config`, and removes what that leaves out. */
   async apply(config: ConfigInput, options: { dryRun?: boolean } = {}): Promise<ChangeResult> {
-    const wanted = parseConfig(config);
+    return this.applyParsed(parseConfig(config), options);
+  }
+
+  /** `apply` for what `parseConfig` gave. @internal */
+  async applyParsed(wanted: Config, options: { dryRun?: boolean }): Promise<ChangeResult> {
     return this.change({ config: () => wanted, strict: true }, isDryRun(options));
   }
 
@@ -198,9 +202,9 @@ export class IoamNode {
     );
   }
 
-  /** `status` without the suspensions and learnt MTUs, and what it was made from. @internal */
+  /** `status` without suspensions, learnt MTUs and warnings, and what it was made from. @internal */
   async survey(): Promise<Survey> {
-    return this.run('read the node', () => survey(this.store));
+    return this.run('read the node', () => survey(this.store, { warns: false }));
   }
 
   /** Probes the kernel and the interfaces for what would hamper IOAM. It changes nothing. */

@@ -5,7 +5,7 @@ import type { Config } from './config/types';
 import { type Device, devicesUnder, isOverlay } from './kernel/devices';
 import { isVirtual, needsQueuePerCpu } from './kernel/drivers';
 import type { Netns } from './kernel/netns';
-import { routesByGivenHash, routeTo } from './kernel/routing';
+import { routesByGivenHash, routesTo } from './kernel/routing';
 import { Attachments } from './state/attachments';
 import { type Binding, LAYOUT_VERSION, type NodeDocument } from './state/document';
 import { CONSTANTS } from './state/layout';
@@ -124,7 +124,7 @@ function bind(
     }
   });
   config.routes.forEach(({ dev }, index) => {
-    if (dev) add(dev, ['routes', index, 'dev'], {});
+    if (dev && !bindings.has(dev)) add(dev, ['routes', index, 'dev'], {});
   });
   return [...bindings.values()];
 }
@@ -147,10 +147,12 @@ function chooseTunnelSources(
 ): NodeDocument['tunnelSources'] {
   const known = new Map(earlier.map(({ tundst, tunsrc }) => [tundst, tunsrc]));
   const chosen = new Map<string, string>();
-  const routes = new Map<string, ReturnType<typeof routeTo>>();
+  const routes = routesTo(
+    netns,
+    config.routes.flatMap(({ tundst }) => tundst ?? []),
+  );
   config.routes.forEach(({ tundst, tunsrc }, index) => {
     if (!tundst) return;
-    if (!routes.has(tundst)) routes.set(tundst, routeTo(netns, tundst));
     const route = routes.get(tundst);
     const path = ['routes', index, 'tundst'];
     if (route?.local && !known.has(tundst))

@@ -3,7 +3,7 @@ import type { Config, InterfaceConfig, Route } from './config/types';
 import { type DoctorFinding, listed, problem, warning } from './finding';
 import { type Device, devicesUnder } from './kernel/devices';
 import type { Netns } from './kernel/netns';
-import { routesByGivenHash, routeTo } from './kernel/routing';
+import { routesByGivenHash, routesTo } from './kernel/routing';
 import type { ProgramAhead } from './state/attachments';
 import type { NodeDocument } from './state/document';
 import { CONSTANTS } from './state/layout';
@@ -51,9 +51,10 @@ export function marksNothing({ routes, interfaces }: Config): DoctorFinding[] {
 
 /** Packet Too Big from inside a tunnel goes to its source address, and only this node can relay it. */
 export function foreignTunnelSources(netns: Netns, routes: readonly Route[]): DoctorFinding[] {
-  return [...new Set(routes.flatMap(({ tunsrc }) => tunsrc ?? []))]
-    .filter((tunsrc) => !routeTo(netns, tunsrc)?.local)
-    .map((tunsrc) =>
+  const sources = routes.flatMap(({ tunsrc }) => tunsrc ?? []);
+  return [...routesTo(netns, sources)]
+    .filter(([, route]) => !route?.local)
+    .map(([tunsrc]) =>
       warning(
         'mtu',
         `tunsrc ${tunsrc} is not this node's address, so packets too big for the tunnel would vanish`,

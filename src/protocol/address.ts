@@ -22,17 +22,48 @@ export function isIpv4At(view: DataView, offset: number): boolean {
   return view.getUint32(offset + 8) === 0xffff && (view.getInt32(offset) | view.getInt32(offset + 4)) === 0;
 }
 
-function groupsOf(text: string): number[] {
-  if (text === '') return [];
-  return text.split(':').flatMap((group) => {
-    if (!group.includes('.')) return [Number.parseInt(group, 16)];
-    const [a, b, c, d] = group.split('.').map(Number);
-    return [a * 256 + b, c * 256 + d];
-  });
+const [COLON, NINE] = [':', '9'].map((character) => character.charCodeAt(0));
+/** Where an address passes between its number and its bytes. */
+const scratch = new Uint8Array(16);
+const scratchView = new DataView(scratch.buffer);
+
+/** Of text that `isIPv4` accepts. */
+function ipv4Bits(text: string): number {
+  return text.split('.').reduce((bits, byte) => bits * 256 + Number(byte), 0);
+}
+
+/** Of text that `isIPv6` accepts, without a zone. It makes no arrays, since each change reads every route's. */
+function ipv6Bits(text: string): bigint {
+  const hexEnd = text.includes('.') ? text.lastIndexOf(':') + 1 : text.length;
+  let filled = 0;
+  let gap = 0;
+  for (let at = 0; at < hexEnd; at++) {
+    if (text.charCodeAt(at) === COLON) {
+      gap = filled;
+      continue;
+    }
+    let group = 0;
+    for (; at < hexEnd && text.charCodeAt(at) !== COLON; at++) {
+      const code = text.charCodeAt(at);
+      group = 16 * group + (code & 15) + (code > NINE ? 9 : 0);
+    }
+    scratchView.setUint16(filled, group);
+    filled += 2;
+  }
+  if (hexEnd < text.length) {
+    scratchView.setUint32(filled, ipv4Bits(text.slice(hexEnd)));
+    filled += 4;
+  }
+  scratch.copyWithin(gap + 16 - filled, gap, filled).fill(0, gap, gap + 16 - filled);
+  return (scratchView.getBigUint64(0) << 64n) | scratchView.getBigUint64(8);
+}
+
+function mappedIpv4(text: string): bigint {
+  return IPV4_START | BigInt(ipv4Bits(text));
 }
 
 export function parseAddress(value: unknown, what = 'address'): bigint {
-  if (typeof value === 'string' && isIPv4(value)) return parseIpv6Address(`::ffff:${value}`);
+  if (typeof value === 'string' && isIPv4(value)) return mappedIpv4(value);
   if (typeof value === 'string' && isIPv6(value)) return parseIpv6Address(value, what);
   throw invalid(`${what} must be an IP address such as 2001:db8::1 or 192.0.2.1, not ${quote(value)}`);
 }
@@ -41,16 +72,18 @@ export function parseIpv6Address(value: unknown, what = 'address'): bigint {
   if (typeof value !== 'string' || !isIPv6(value) || value.includes('%')) {
     throw invalid(`${what} must be an IPv6 address such as 2001:db8::1, not ${quote(value)}`);
   }
-  const [head, tail = []] = value.split('::').map(groupsOf);
-  const groups = [...head, ...new Array<number>(8 - head.length - tail.length).fill(0), ...tail];
-  return groups.reduce((address, group) => (address << 16n) | BigInt(group), 0n);
+  return ipv6Bits(value);
+}
+
+/** The bytes last until the next address is read or written. */
+function scratchBytes(address: bigint): Uint8Array {
+  scratchView.setBigUint64(0, address >> 64n);
+  scratchView.setBigUint64(8, address);
+  return scratch;
 }
 
 export function addressBytes(address: bigint): Buffer {
-  const bytes = Buffer.alloc(16);
-  bytes.writeBigUInt64BE(address >> 64n, 0);
-  bytes.writeBigUInt64BE(BigInt.asUintN(64, address), 8);
-  return bytes;
+  return Buffer.from(scratchBytes(address));
 }
 
 /** The text of the 16 bytes at `offset`: dotted if they stand for IPv4, and otherwise that of RFC 5952. */
@@ -90,12 +123,14 @@ export function formatAddressIfSet(bytes: Uint8Array, offset = 0): string | null
 }
 
 export function addressText(address: bigint): string {
-  return formatAddress(addressBytes(address));
+  return formatAddress(scratchBytes(address));
 }
+
+const HOST_MASKS = Array.from({ length: 129 }, (_, length) => (1n << BigInt(128 - length)) - 1n);
 
 /** The bits that a prefix of this length leaves free. */
 export function hostMask(length: number): bigint {
-  return (1n << BigInt(128 - length)) - 1n;
+  return HOST_MASKS[length];
 }
 
 /** The first addresses of a prefix are often the router's own, so this is one further in. */
@@ -120,12 +155,13 @@ export function parsePrefix(value: unknown, what = 'prefix'): Prefix {
   const length = bits === undefined ? 128 : Number(bits) + (ipv4 ? IPV4_PREFIX_LENGTH : 0);
   if (!(ipv4 || isIPv6(text)) || length > 128)
     throw invalid(`${what} must be an IP prefix such as 2001:db8::/64 or 192.0.2.0/24, not ${quote(value)}`);
-  return { address: parseAddress(text) & ~hostMask(length), length, ...(ipv4 && { ipv4 }) };
+  const address = (ipv4 ? mappedIpv4(text) : ipv6Bits(text)) & ~hostMask(length);
+  return ipv4 ? { address, length, ipv4 } : { address, length };
 }
 
 export function prefixText({ address, length, ipv4 }: Prefix): string {
   if (ipv4) return `${addressText(address)}/${length - IPV4_PREFIX_LENGTH}`;
-  return `${formatIpv6(addressBytes(address))}/${length}`;
+  return `${formatIpv6(scratchBytes(address))}/${length}`;
 }
 
 /** No short prefix of IPv6, such as ::/0, contains an IPv4 address. */

@@ -73,5 +73,8 @@ export function checkLimit(items: readonly unknown[], what: string, limit: numbe
 }
 
 export function withoutUndefined<T extends object>(object: T): T {
-  return Object.fromEntries(Object.entries(object).filter(([, value]) => value !== undefined)) as T;
+  const defined = {} as T;
+  for (const key of Object.keys(object) as (keyof T)[])
+    if (object[key] !== undefined) defined[key] = object[key];
+  return defined;
 }

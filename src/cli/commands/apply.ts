@@ -22,7 +22,7 @@ export const applyCommand = defineCommand({
     const { loadNodeFile } = require('../../agent/config-file') as typeof import('../../agent/config-file');
     const { file, config } = await loadNodeFile(args.file);
     const result = await withNode(args, (node) =>
-      file.locating(() => node.apply(config, { dryRun: args.dryRun })),
+      file.locating(() => node.applyParsed(config, { dryRun: args.dryRun })),
     );
     printState(args, result, ({ changes }) =>
       changeReport(changes, args.dryRun, 'the node matches the file'),

@@ -84,6 +84,12 @@ export function checkWhole(config: Config): void {
   });
 }
 
+/** Most changes keep nearly all items as the very same objects, which need no comparing. */
+function without(items: readonly Item[], others: readonly Item[]): Item[] {
+  const shared = new Set(others);
+  return items.filter((item) => !shared.has(item));
+}
+
 /** What turns `present` into `wanted`. The order of items within a section means nothing. */
 export function diffConfig(present: Config, wanted: Config): Change[] {
   const changes: Change[] = [];
@@ -97,8 +103,8 @@ export function diffConfig(present: Config, wanted: Config): Change[] {
     });
   }
   for (const section of SECTIONS) {
-    const unwanted = new Map<string, Item>(present[section].map((item) => [keyOf(item), item]));
-    for (const after of wanted[section]) {
+    const unwanted = new Map(without(present[section], wanted[section]).map((item) => [keyOf(item), item]));
+    for (const after of without(wanted[section], present[section])) {
       const key = keyOf(after);
       const before = unwanted.get(key);
       unwanted.delete(key);

@@ -112,18 +112,23 @@ export function parseRouteIdentity(fields: Fields): RouteIdentity {
   });
 }
 
+/** Of a prefix as a route holds it, which need not be parsed again for this. */
+export function isIpv4Prefix(prefix: string): boolean {
+  return !prefix.includes(':');
+}
+
 function checkConsistent(route: Route): void {
   const refuse = (key: string, message: string): never => {
     throw fault('INVALID_ARGUMENT', [key], message);
   };
-  const { ipv4 } = parsePrefix(route.prefix);
+  const ipv4 = isIpv4Prefix(route.prefix);
   if (ipv4 && route.mode === 'inline') {
     refuse(
       'mode',
       `mode inline needs an IPv6 prefix, since IPv4 has no Hop-by-Hop header; for ${route.prefix} use mode encap, with the far edge's IPv6 address as tundst`,
     );
   }
-  if (route.from && parsePrefix(route.from).ipv4 !== ipv4)
+  if (route.from && isIpv4Prefix(route.from) !== ipv4)
     refuse(
       'from',
       `from ${route.from} would match no packet to ${route.prefix}; give an ${ipv4 ? 'IPv4' : 'IPv6'} prefix`,
@@ -175,5 +180,7 @@ export function selectorsOf(route: RouteIdentity): string[] {
 }
 
 export function routeKey(route: RouteIdentity): string {
-  return [route.prefix, ...selectorsOf(route)].join(' ');
+  let text = route.prefix;
+  for (const key of SELECTOR_KEYS) if (route[key] !== undefined) text += ` ${key} ${route[key]}`;
+  return text;
 }

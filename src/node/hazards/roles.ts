@@ -1,5 +1,5 @@
 /** What a configuration makes a node do to packets. */
-import { parsePrefix } from '../../protocol/address';
+import { isIpv4Prefix } from '../config/route';
 import type { Config, Route } from '../config/types';
 import { listed } from '../finding';
 import type { Family } from '../kernel/family';
@@ -34,7 +34,7 @@ export function onIpv4Transit<T>(config: Config, node: Surroundings, find: () =>
 }
 
 export function familyOf({ prefix }: Route): Family {
-  return parsePrefix(prefix).ipv4 ? 'ipv4' : 'ipv6';
+  return isIpv4Prefix(prefix) ? 'ipv4' : 'ipv6';
 }
 
 export function tunnelsOf(config: Config): Route[] {

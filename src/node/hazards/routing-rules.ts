@@ -48,17 +48,20 @@ function matchesSome(rule: RoutingRule, { route, to, from }: Tunnel): boolean {
   );
 }
 
-function matchesOuterHeader(rule: RoutingRule, { route }: Tunnel, node: Surroundings): boolean {
-  if (
-    rule.family === 'ipv4' ||
-    !route.tundst ||
-    !rule.selectors.every((word) => word === 'from' || word === 'to')
-  )
-    return false;
-  const source = route.tunsrc ?? node.sourceFor(route.tundst) ?? '::';
-  const matches =
-    prefixContains(rule.to, parseAddress(route.tundst)) && prefixContains(rule.from, parseAddress(source));
-  return matches !== rule.inverted;
+/** Those of `tunnels` whose outer header the rule does not match. */
+function unmatchedOutside(rule: RoutingRule, tunnels: Tunnel[], node: Surroundings): Tunnel[] {
+  if (rule.family === 'ipv4' || !rule.selectors.every((word) => word === 'from' || word === 'to'))
+    return tunnels;
+  const sources = node.sourcesFor(
+    tunnels.flatMap(({ route: { tunsrc, tundst } }) => (!tunsrc && tundst) || []),
+  );
+  return tunnels.filter(({ route: { tunsrc, tundst } }) => {
+    if (!tundst) return true;
+    const source = tunsrc ?? sources.get(tundst) ?? '::';
+    const matches =
+      prefixContains(rule.to, parseAddress(tundst)) && prefixContains(rule.from, parseAddress(source));
+    return matches === rule.inverted;
+  });
 }
 
 /** What a table sends by a core interface. A packet that it refuses, or sends elsewhere, is never marked. */
@@ -80,9 +83,8 @@ function ownTunnelHazards(config: Config, node: Surroundings, family: Family): D
   const tables = new Map<number | undefined, Prefix[]>();
   const escaping = new Set<Route>();
   const rules = node.routingRules(family).filter((rule) => {
-    const missed = rule.steers
-      ? tunnels.filter((tunnel) => matchesSome(rule, tunnel) && !matchesOuterHeader(rule, tunnel, node))
-      : [];
+    const matched = rule.steers ? tunnels.filter((tunnel) => matchesSome(rule, tunnel)) : [];
+    const missed = unmatchedOutside(rule, matched, node);
     if (missed.length === 0) return false;
     const prefixes = tables.get(rule.table) ?? coreboundPrefixes(rule, config, node);
     tables.set(rule.table, prefixes);

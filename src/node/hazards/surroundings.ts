@@ -5,7 +5,7 @@ import { type FibRoute, ROUTE_TABLES, type RoutingRule, readRoutes, readSelectiv
 import { readLegacyChains } from '../kernel/iptables';
 import { BoundedReader } from '../kernel/netlink';
 import { type HookedChain, readHookedChains } from '../kernel/nftables';
-import { routeTo } from '../kernel/routing';
+import { routesTo } from '../kernel/routing';
 import type { TcObject } from '../kernel/tc';
 import { type Direction, programName } from '../kernel/tcx';
 import { Attachments } from '../state/attachments';
@@ -20,6 +20,7 @@ export class Surroundings {
   readonly hashPolicy: string | undefined;
   private readonly reader: BoundedReader;
   private readonly known = new Map<string, unknown>();
+  private readonly sources = new Map<string, string | undefined>();
 
   constructor(
     private readonly store: Store,
@@ -71,9 +72,12 @@ export class Surroundings {
     return Number(this.store.netns.sysctl(`ipv4/conf/${name}/${key}`) ?? 0);
   }
 
-  /** The address that the node would send from. */
-  sourceFor(address: string): string | undefined {
-    return this.once(`source ${address}`, () => routeTo(this.store.netns, address)?.source);
+  /** For each address, the one that the node would send from. */
+  sourcesFor(addresses: readonly string[]): ReadonlyMap<string, string | undefined> {
+    const unknown = addresses.filter((address) => !this.sources.has(address));
+    for (const [address, route] of routesTo(this.store.netns, unknown))
+      this.sources.set(address, route?.source);
+    return this.sources;
   }
 
   /** The named devices, and those under them, which their frames pass too. */

@@ -80,6 +80,14 @@ export function request(
   return exchange(netns, protocol, messageOf(type, flags, parts));
 }
 
+/** Sends requests that have one reply each in one system call. It fails if any of them does. */
+export function requestAll(netns: Netns, protocol: number, type: number, requests: Buffer[][]): Buffer[] {
+  const messages = requests.map((parts, index) =>
+    messageOf(type, index === requests.length - 1 ? ACKNOWLEDGE : 0, parts),
+  );
+  return exchange(netns, protocol, Buffer.concat(messages));
+}
+
 /** Reads the start of tables that may be huge, and remembers which of them went on. */
 export class BoundedReader {
   /** What was not read to its end, such as "routes". */

@@ -1,7 +1,7 @@
 import { addressBytes, hostMask, parseAddress, parsePrefix } from '../../protocol/address';
 import { ONES_32 } from '../../protocol/event';
 import { fault } from '../../protocol/fields';
-import { routeKey, selectorsOf } from '../config/route';
+import { selectorsOf } from '../config/route';
 import { MODES, type Route, SAMPLINGS } from '../config/types';
 import { LIMITS } from '../limits';
 import type { NodeDocument } from './document';
@@ -18,10 +18,13 @@ interface Entry {
   last: bigint;
   ipv4: boolean;
   selectors: number;
+  selectorText: string;
   /** The route to try if this one's selectors do not match. */
   next?: Entry;
   chain: number;
 }
+
+type Range = [start: bigint, innermost: Entry | undefined];
 
 function compare<T>(a: T, b: T): number {
   return a < b ? -1 : a > b ? 1 : 0;
@@ -32,13 +35,15 @@ function sortedEntries(routes: readonly Route[]): Entry[] {
   return routes
     .map((route, index): Entry => {
       const { address, length, ipv4 = false } = parsePrefix(route.prefix);
+      const selectors = selectorsOf(route);
       return {
         route,
         index,
         first: address,
         last: address | hostMask(length),
         ipv4,
-        selectors: selectorsOf(route).length,
+        selectors: selectors.length,
+        selectorText: selectors.join(' '),
         chain: 1,
       };
     })
@@ -47,18 +52,23 @@ function sortedEntries(routes: readonly Route[]): Entry[] {
         compare(a.first, b.first) ||
         compare(b.last, a.last) ||
         a.selectors - b.selectors ||
-        compare(routeKey(b.route), routeKey(a.route)),
+        compare(b.selectorText, a.selectorText),
     );
 }
 
 /** Links each route to the next one out, and cuts the address space wherever the innermost route changes. */
-function cutIntoRanges(entries: Entry[]): Map<bigint, Entry | undefined> {
-  const ranges = new Map<bigint, Entry | undefined>([[0n, undefined]]);
+function cutIntoRanges(entries: Entry[]): Range[] {
+  const ranges: Range[] = [[0n, undefined]];
+  // Cuts come in the order of their addresses, and the last at an address counts.
+  const cut = (start: bigint, entry: Entry | undefined): void => {
+    if (ranges.at(-1)?.[0] === start) ranges.pop();
+    ranges.push([start, entry]);
+  };
   const open: Entry[] = [];
   const closeBefore = (address: bigint): void => {
     for (let inner = open.at(-1); inner && inner.last < address; inner = open.at(-1)) {
       open.pop();
-      if (inner.last < LAST_ADDRESS) ranges.set(inner.last + 1n, open.at(-1));
+      if (inner.last < LAST_ADDRESS) cut(inner.last + 1n, open.at(-1));
     }
   };
   for (const entry of entries) {
@@ -70,7 +80,7 @@ function cutIntoRanges(entries: Entry[]): Map<bigint, Entry | undefined> {
       throw fault('LIMIT_EXCEEDED', ['routes', entry.index], message);
     }
     open.push(entry);
-    ranges.set(entry.first, entry);
+    cut(entry.first, entry);
   }
   closeBefore(LAST_ADDRESS + 1n);
   return ranges;
@@ -123,8 +133,8 @@ interface RouteTables {
 export function compileRoutes(document: NodeDocument, bank: number): RouteTables {
   const entries = sortedEntries(document.config.routes);
   const ipv4Entries = entries.filter(({ ipv4 }) => ipv4);
-  const ipv6Starts = entries.length ? [...cutIntoRanges(entries.filter(({ ipv4 }) => !ipv4))] : [];
-  const ipv4Starts = ipv4Entries.length ? [...cutIntoRanges(ipv4Entries)] : [];
+  const ipv6Starts = entries.length ? cutIntoRanges(entries.filter(({ ipv4 }) => !ipv4)) : [];
+  const ipv4Starts = ipv4Entries.length ? cutIntoRanges(ipv4Entries) : [];
   const starts = [...ipv6Starts, ...ipv4Starts];
   const keyOf = (entry: Entry | undefined): number => (entry ? bank * LIMITS.routes + entry.index : NONE);
   const ifindexes = new Map(document.bindings.map(({ name, ifindex }) => [name, ifindex]));
