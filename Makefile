@@ -150,9 +150,9 @@ out/%: %.c | build-packages
 	@mkdir -p $(@D)
 	$(CC) $(TOOL_FLAGS) $< -o $@
 
-# The first release, for the upgrade tests. It builds with the oldest compiler alone.
+# The first release, for the upgrade tests and the benchmark. It builds with the oldest compiler alone.
 out/released: | node_modules/.package-lock.json build-packages test-packages
-	@git cat-file -e $(RELEASED) || { echo 'The upgrade tests need the history: git fetch --unshallow' >&2; exit 1; }
+	@git cat-file -e $(RELEASED) || { echo 'The first release is built from the history: git fetch --unshallow' >&2; exit 1; }
 	rm -rf $@.draft && mkdir -p $@.draft
 	git archive $(RELEASED) | tar -x -C $@.draft
 	ln -s ../../node_modules $@.draft/node_modules
@@ -215,8 +215,8 @@ out/debian: | qemu-packages
 bench-tools: build lab-packages out/rig.o out/fill.o out/load out/listener
 	$(BIN)/tsc -p bench
 
-# ARGS=--help lists the options. out/bench/agent.js, collector.js and summaries.js are run by themselves.
-bench: bench-tools
+# ARGS=--help lists the options. out/bench/agent.js, changes.js, collector.js and summaries.js are run by themselves.
+bench: bench-tools out/released
 	node out/bench/main.js $(ARGS)
 
 # Seeded faults in a routed fabric, and what the collector makes of them.

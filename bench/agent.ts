@@ -1,7 +1,7 @@
 /**
  * What an event costs the agent, from the ring to the socket. The datapath's own program fills the ring, and the
  * agent is the real command. The figure is events per second of the agent's CPU time, all threads and the kernel's
- * share, which on loopback includes delivery to the collector's socket.
+ * share, which on loopback includes delivery to the collector's socket. The idle cases give its share of a core.
  */
 import { type ChildProcess, execFileSync, fork, spawn } from 'node:child_process';
 import { createSocket } from 'node:dgram';
@@ -24,6 +24,9 @@ import { cpuSeconds, fileOf, machine, peakMegabytes } from './support/tools';
 const CLI = fileOf('dist/cli/main.js');
 const WARM_UP_MS = 500;
 const MEASURED_MS = 3000;
+/** Past the compiling and collecting that follow the start. */
+const SETTLING_MS = 30_000;
+const IDLE_MS = 20_000;
 /** It fits a ring of 8 MiB. */
 const BURST = 80_000;
 /** One test run forwards the same frame again and again, until its hop limit is spent. */
@@ -42,6 +45,9 @@ const CASES: Record<string, [string, ...string[]]> = {
   'udp-9000': ['udp', '--mtu', '9000'],
   uliege: ['udp', '--format', 'uliege'],
 };
+
+/** The routes of the node, where the agent has no event to export. */
+const IDLE_CASES: Record<string, number> = { idle: 0, 'idle-16000-routes': 16_000 };
 
 type Router = Awaited<ReturnType<typeof createRouter>>;
 
@@ -89,9 +95,13 @@ async function load(router: Router, agent: ChildProcess, milliseconds: number): 
   for (let tries = 0; tries < 1000 && (await waiting()) > 0; tries++) await sleep(10);
 }
 
-async function measure(router: Router, name: string, pem: string): Promise<object> {
-  const [transport, ...flags] = CASES[name];
-  // All on the router's own loopback.
+/** Runs `use` beside an agent and its collector, all on the router's own loopback. */
+async function withAgent(
+  router: Router,
+  [transport, ...flags]: string[],
+  pem: string,
+  use: (agent: ChildProcess) => Promise<object>,
+): Promise<object> {
   const sink = router.node.netns.run(() => fork(__filename, ['sink', transport, pem]));
   const [port] = await once(sink, 'message');
   const tls = transport === 'tls' ? ['--tls-ca', pem, '--tls-cert', pem, '--tls-key', pem] : [];
@@ -100,24 +110,45 @@ async function measure(router: Router, name: string, pem: string): Promise<objec
   const ended = once(agent, 'close');
   try {
     await once(agent.stderr, 'data');
+    return { ...(await use(agent)), 'peak MB': peakMegabytes(agent) };
+  } finally {
+    agent.kill();
+    await ended;
+    sink.kill();
+  }
+}
+
+function measureBusy(router: Router, name: string, pem: string): Promise<object> {
+  return withAgent(router, CASES[name], pem, async (agent) => {
     await load(router, agent, WARM_UP_MS);
     const before = { ...(await router.node.stats()).events, cpu: cpuSeconds(agent) };
     await load(router, agent, MEASURED_MS);
     const after = { ...(await router.node.stats()).events, cpu: cpuSeconds(agent) };
     const events = after.exported - before.exported;
+    if (events === 0) throw new Error(`${name}: the datapath made no event, so the run does not count`);
     if (events !== after.emitted - before.emitted || after.lost > before.lost)
       throw new Error(`${name}: not every event was exported, so the run does not count`);
     return {
       case: name,
       events,
       'million per CPU second': Number((events / (after.cpu - before.cpu) / 1e6).toFixed(2)),
-      'peak MB': peakMegabytes(agent),
     };
-  } finally {
-    agent.kill();
-    await ended;
-    sink.kill();
-  }
+  });
+}
+
+async function measureIdle(router: Router, name: string, pem: string): Promise<object> {
+  const routes = Array.from({ length: IDLE_CASES[name] }, (_, index) => ({
+    prefix: `2001:db8:${index.toString(16)}::/48`,
+    ns: 123,
+  }));
+  await router.configure({ routes });
+  return withAgent(router, ['udp'], pem, async (agent) => {
+    await sleep(SETTLING_MS);
+    const before = cpuSeconds(agent);
+    await sleep(IDLE_MS);
+    const share = (cpuSeconds(agent) - before) / (IDLE_MS / 1000);
+    return { case: name, '% of a core': Number((100 * share).toFixed(2)) };
+  }).finally(() => router.configure());
 }
 
 async function main(args: string[]): Promise<void> {
@@ -135,8 +166,8 @@ async function main(args: string[]): Promise<void> {
     router.lab.run('router', `ip -6 neighbour replace ${SIDES.east} lladdr ${ownAddress} dev to-east`);
     console.log(machine());
     const results: object[] = [];
-    for (const name of args.length > 0 ? args : Object.keys(CASES))
-      results.push(await measure(router, name, pem));
+    for (const name of args.length > 0 ? args : Object.keys({ ...CASES, ...IDLE_CASES }))
+      results.push(await (name in IDLE_CASES ? measureIdle : measureBusy)(router, name, pem));
     console.table(results);
   } finally {
     await router.close();

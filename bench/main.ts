@@ -1,15 +1,30 @@
 import { execFileSync } from 'node:child_process';
 import yargs from 'yargs/yargs';
 import { HOOKS } from '../src/node/config/types';
-import { caseOf, distinct, GROWTH, keyOf, PERCENTS, paperGrid, type Result, ROLES } from './grid';
-import { targetTable, writeReport } from './report';
+import {
+  caseOf,
+  distinct,
+  FLOOD,
+  GROWTH,
+  keyOf,
+  MIXES,
+  type Mix,
+  mixCase,
+  PERCENTS,
+  paperGrid,
+  type Result,
+  ROLES,
+  ROUTE_EACH,
+} from './grid';
+import { writeReport } from './report';
 import { fileOf, machine, pinTo, progress } from './support/tools';
-import { READER_CPU, VethTestbed } from './veth/forwarding';
+import { targetTables } from './targets';
+import { READER_CPU, type Router, VethTestbed } from './veth/forwarding';
 import { measureTcp } from './veth/tcp';
 import { restoreRouter, runOnHardware } from './xl710/run';
 import { readSettings } from './xl710/settings';
 
-const PARTS = ['forwarding', 'growth', 'events', 'tcp'] as const;
+const PARTS = ['mix', 'forwarding', 'growth', 'events', 'tcp'] as const;
 
 const options = yargs(process.argv.slice(2))
   .scriptName('make bench ARGS=')
@@ -44,7 +59,38 @@ for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'])
 // A terminal that has hung up must not keep the router from being restored.
 process.stderr.on('error', () => undefined);
 
-async function measureForwarding(testbed: VethTestbed): Promise<Result[]> {
+/** Of a figure that the tables show. */
+const HEADLINE_SLICES = 100;
+const WITH_RELEASED: Router[] = [...HOOKS, 'released tc', 'released xdp-forward'];
+
+function noted(step: string, measured: Result[]): Result[] {
+  progress(`${step}: ${measured.map(({ router, ratio }) => `${router} ${ratio.toFixed(2)}`).join(', ')}`);
+  stop.signal.throwIfAborted();
+  return measured;
+}
+
+async function onTestbed<T>(mix: Mix | undefined, use: (testbed: VethTestbed) => Promise<T>): Promise<T> {
+  const testbed = new VethTestbed(mix);
+  try {
+    return await use(testbed);
+  } finally {
+    await testbed.close();
+  }
+}
+
+async function measureMix(testbed: VethTestbed, mix: Mix): Promise<Result[]> {
+  const cases = ROLES.flatMap((role) => [100, 1].map((percent) => mixCase(role, percent, mix)));
+  // The flood comes last, since it fills the flow table.
+  if (mix === 'ipv6') cases.push(...ROUTE_EACH, FLOOD);
+  const results: Result[] = [];
+  for (const item of cases) {
+    const routers = mix === 'ipv4' ? HOOKS : WITH_RELEASED;
+    results.push(...noted(keyOf(item), await testbed.measure(item, HEADLINE_SLICES, routers)));
+  }
+  return results;
+}
+
+async function measureOneFlow(testbed: VethTestbed): Promise<Result[]> {
   const headline = options.only.includes('forwarding')
     ? ROLES.flatMap((role) => [100, 1].map((percent) => caseOf(role, { percent })))
     : [];
@@ -54,20 +100,19 @@ async function measureForwarding(testbed: VethTestbed): Promise<Result[]> {
     ...(options.only.includes('growth') ? GROWTH : []),
   ]);
   const results: Result[] = [];
-  const note = (step: string, measured: Result[]): void => {
-    results.push(...measured);
-    progress(`${step}: ${measured.map(({ router, ratio }) => `${router} ${ratio.toFixed(2)}`).join(', ')}`);
-    stop.signal.throwIfAborted();
-  };
   // Once round the rings first, or the first case would pay for touching their pages.
-  if (cases.length) await testbed.measure(caseOf('encap'), 100);
+  if (cases.length) await testbed.measure(caseOf('encap'), HEADLINE_SLICES, WITH_RELEASED);
   for (const [index, item] of cases.entries()) {
-    const slices = index < headline.length ? 100 : options.full ? 50 : 21;
-    note(`[${index + 1}/${cases.length}] ${keyOf(item)}`, await testbed.measure(item, slices));
+    const measured = await (index < headline.length
+      ? testbed.measure(item, HEADLINE_SLICES, WITH_RELEASED)
+      : testbed.measure(item, options.full ? 50 : 21, HOOKS));
+    results.push(...noted(`[${index + 1}/${cases.length}] ${keyOf(item)}`, measured));
   }
   for (const percent of !headline.length ? [] : options.full ? PERCENTS : [1, 10, 100]) {
     for (const listener of ['polling', 'blocking'] as const)
-      note(`mainline transit ${percent}%`, await testbed.measurePeer(percent, listener, 50));
+      results.push(
+        ...noted(`mainline transit ${percent}%`, await testbed.measurePeer(percent, listener, 50)),
+      );
   }
   return results;
 }
@@ -94,21 +139,20 @@ async function runOnVeth(): Promise<void> {
     );
   }
   pinTo(READER_CPU);
-  const testbed = new VethTestbed();
-  try {
-    const results = await measureForwarding(testbed);
-    if (options.only.includes('growth')) {
-      const cores: Record<string, object> = {};
-      for (const hook of [undefined, ...HOOKS]) cores[hook ?? 'plain'] = await testbed.measureCores(hook);
-      others.nanosecondsByCores = cores;
-    }
-    writeReport(options.out, machine(), results, others);
-    for (const [name, table] of Object.entries({ ...others, targets: targetTable(results) })) {
-      console.log(name);
-      console.table(table);
-    }
-  } finally {
-    await testbed.close();
+  const results: Result[] = [];
+  for (const mix of options.only.includes('mix') ? MIXES : [])
+    results.push(...(await onTestbed(mix, (testbed) => measureMix(testbed, mix))));
+  await onTestbed(undefined, async (testbed) => {
+    results.push(...(await measureOneFlow(testbed)));
+    if (!options.only.includes('growth')) return;
+    const cores: Record<string, object> = {};
+    for (const hook of [undefined, ...HOOKS]) cores[hook ?? 'plain'] = await testbed.measureCores(hook);
+    others.nanosecondsByCores = cores;
+  });
+  writeReport(options.out, machine(), results, others);
+  for (const [name, table] of Object.entries({ ...targetTables(results), ...others })) {
+    console.log(name);
+    console.table(table);
   }
 }
 
@@ -124,7 +168,7 @@ async function runOnTestbed(path: string): Promise<void> {
   });
   if (options.dryRun) return;
   writeReport(options.out, machine(), results, { discarded, atLineRate });
-  console.table(targetTable(results));
+  for (const table of Object.values(targetTables(results))) console.table(table);
   progress(`results and figures are in ${options.out}`);
   if (atLineRate.length)
     progress(`cases that filled the line, so that their ratio is a lower bound: ${atLineRate.length}`);

@@ -1,10 +1,22 @@
 /** The cost of forwarding a packet, as a ratio to plain forwarding in the same run. */
+import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
 import type { Hook } from '../../src';
-import { HOOKS } from '../../src/node/config/types';
 import { attributesOf, genericFamily } from '../../src/node/kernel/netlink';
 import { hopByHop, pad, trace } from '../../test/support/packet';
-import { type Case, caseOf, configOf, everyOf, keyOf, markedPacket, type Result, userPacket } from '../grid';
+import {
+  type Case,
+  caseOf,
+  configOf,
+  DESTINATIONS,
+  datagramBytes,
+  everyOf,
+  keyOf,
+  type Mix,
+  markedPacket,
+  type Result,
+  userPacket,
+} from '../grid';
 import { deviation, fileOf, median, progress, readingEvents } from '../support/tools';
 import { Rig, runLoad, SLICE_PACKETS, type Traffic } from './rig';
 
@@ -12,6 +24,11 @@ import { Rig, runLoad, SLICE_PACKETS, type Traffic } from './rig';
 const LOAD_CPU = 1;
 export const READER_CPU = 0;
 const TRIES = 4;
+/** Enough to fill the flow table. */
+const MOST_FLOWS_WARMED = 400_000;
+
+/** A hook of this build, or of the first release. */
+export type Router = Hook | `released ${Hook}`;
 
 /** A router under test. `watch` runs the load, and says how many events were read meanwhile. */
 interface Contender {
@@ -25,15 +42,24 @@ function trafficOf(item: Case): Traffic {
   return {
     plain: userPacket(item),
     marked: markedPacket(item),
+    datagramBytes: datagramBytes(item),
+    isTunnelled: item.mode !== 'inline',
     every: everyOf(item),
     flows: item.flows,
-    destinations: item.routes,
+    destinations: item.mix ? DESTINATIONS : item.routes,
   };
 }
 
-async function hookContender(rig: Rig, hook: Hook, item: Case): Promise<Contender> {
-  await rig.node.apply(configOf(item, hook, rig.inputs, rig.output));
-  return { router: hook, rig, traffic: trafficOf(item), watch: (load) => readingEvents(rig.node, load) };
+async function hookContender(rig: Rig, router: Router, item: Case): Promise<Contender> {
+  const hook = router.replace('released ', '') as Hook;
+  const config = configOf(item, hook, rig.inputs, rig.outputs);
+  if (hook === router) {
+    await rig.node.apply(config);
+  } else {
+    const args = [fileOf('out/released/dist/cli/main.js'), 'apply', '-', '--netns', rig.lab.netns('router')];
+    execFileSync(process.execPath, args, { input: JSON.stringify(config), stdio: 'pipe' });
+  }
+  return { router, rig, traffic: trafficOf(item), watch: (load) => readingEvents(rig.node, load) };
 }
 
 /** The number of the multicast group ioam6_events, which is the family's only one. */
@@ -60,13 +86,19 @@ function peerContender(rig: Rig, listener: 'blocking' | 'polling', item: Case): 
 
 export class VethTestbed {
   private readonly rigs = new Map<string, Rig>();
+  /** To each rig. A run goes on where the last one stopped, so that a flood stays one of new flows. */
+  private sent = 0;
 
-  async measure(item: Case, slices: number, hooks: readonly Hook[] = HOOKS): Promise<Result[]> {
+  /** Its routers have the routes of this mix. */
+  constructor(private readonly mix?: Mix) {}
+
+  async measure(item: Case, slices: number, routers: readonly Router[]): Promise<Result[]> {
     const contenders: Contender[] = [];
-    for (const hook of hooks) contenders.push(await hookContender(await this.rig(hook), hook, item));
-    // Enough packets to fill the flow table, twice over.
-    if (item.flows > 1)
-      await this.compare(item, Math.ceil((2 * Math.min(item.flows, 150_000)) / SLICE_PACKETS), contenders);
+    for (const router of routers) contenders.push(await hookContender(await this.rig(router), router, item));
+    // Until the marking router has seen every flow, and at least twice.
+    const rounds = item.role === 'encap' ? Math.max(2, everyOf(item)) : 1;
+    const packets = rounds * Math.min(item.flows, MOST_FLOWS_WARMED);
+    if (item.flows > 1) await this.compare(item, Math.ceil(packets / SLICE_PACKETS), contenders);
     return this.compare(item, slices, contenders);
   }
 
@@ -82,12 +114,12 @@ export class VethTestbed {
   /** Nanoseconds for a marked packet, with one flow on one core and on two at once. No hook is plain forwarding. */
   async measureCores(hook: Hook | undefined): Promise<{ oneCore: number; twoCores: number }> {
     const item = caseOf('encap');
-    const rig = await Rig.create(2);
+    const rig = await Rig.create({ generatorCount: 2 });
     this.rigs.set(`two cores ${hook}`, rig);
-    await rig.node.apply(hook ? configOf(item, hook, rig.inputs, rig.output) : { version: 1 });
+    await rig.node.apply(hook ? configOf(item, hook, rig.inputs, rig.outputs) : { version: 1 });
     // No core is left for the reader, so a round is no more than the rings hold.
     const round = async (generators: string[]): Promise<number[]> => {
-      const described = generators.map((name) => rig.describe(trafficOf(item), name));
+      const described = generators.map((name) => rig.describe(trafficOf(item), 0, name));
       const { result, lost } = await readingEvents(rig.node, () =>
         Promise.all(described.map((text, index) => runLoad(1 - index, 40, [text]))),
       );
@@ -106,7 +138,7 @@ export class VethTestbed {
   }
 
   private async rig(name: string): Promise<Rig> {
-    const rig = this.rigs.get(name) ?? (await Rig.create());
+    const rig = this.rigs.get(name) ?? (await Rig.create({ mix: this.mix }));
     this.rigs.set(name, rig);
     return rig;
   }
@@ -115,12 +147,13 @@ export class VethTestbed {
   private async compare(item: Case, slices: number, contenders: Contender[]): Promise<Result[]> {
     const plain = await this.rig('plain');
     const rigs = [plain, ...contenders.map(({ rig }) => rig)];
-    const described = [
-      plain.describe({ ...trafficOf(item), marked: undefined }),
-      ...contenders.map(({ rig, traffic }) => rig.describe(traffic)),
-    ];
     const packets = slices * SLICE_PACKETS;
     for (let tries = 1; tries <= TRIES; tries++) {
+      const described = [
+        plain.describe({ ...trafficOf(item), marked: undefined }, this.sent),
+        ...contenders.map(({ rig, traffic }) => rig.describe(traffic, this.sent)),
+      ];
+      this.sent += packets;
       const before = rigs.map((rig) => rig.packetsAtSink());
       const faults: string[] = [];
       const watched = contenders.reduce(

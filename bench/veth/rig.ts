@@ -7,21 +7,26 @@ import { Lab } from '../../src/lab/lab';
 import { addon, closeAll, type Descriptor, unless } from '../../src/node/kernel/addon';
 import { listDevices } from '../../src/node/kernel/devices';
 import { word } from '../../src/node/state/layout';
-import { hexBytes } from '../../test/support/packet';
-import { ADDRESSES, MTU } from '../grid';
+import { addIpv4, ipv4Of } from '../../test/support/ipv4';
+import { etherTypeOf, hexBytes } from '../../test/support/packet';
+import { ADDRESSES, DESTINATIONS, destinationPrefix, type Mix, MTU } from '../grid';
 import { fileOf } from '../support/tools';
 
 export const SLICE_PACKETS = 2000;
 const ROUTER_MAC = '02:00:00:00:00:01';
 const SINK_MAC = '02:00:00:00:00:02';
 const XDP = 37;
+const ETHERNET_BYTES = 14;
 
 export interface Traffic {
   plain: Buffer;
   marked?: Buffer;
-  every?: number;
-  flows?: number;
-  destinations?: number;
+  /** The length of the UDP datagram that both end in. */
+  datagramBytes: number;
+  isTunnelled: boolean;
+  every: number;
+  flows: number;
+  destinations: number;
 }
 
 function napiThreads(device: string): number[] {
@@ -34,31 +39,29 @@ function napiThreads(device: string): number[] {
 }
 
 export class Rig {
-  readonly output = 'to-sink';
   private readonly held: Descriptor[] = [];
-  private received: Descriptor | undefined;
+  private readonly counters: Descriptor[] = [];
   private readonly threads = new Map<string, number>();
 
   private constructor(
     readonly lab: Lab,
     readonly generators: string[],
+    private readonly sinks: string[],
   ) {}
 
   /** With two generators, the router can work on two cores. */
-  static async create(generatorCount = 1): Promise<Rig> {
+  static async create({ mix, generatorCount = 1 }: { mix?: Mix; generatorCount?: number }): Promise<Rig> {
     const generators = ['gen', 'gen2'].slice(0, generatorCount);
-    const links: [string, string][] = [
-      ['gen', 'router'],
-      ['router', 'sink'],
-      ['gen2', 'router'],
+    const sinks = mix === 'two-paths' ? ['sink', 'sink2'] : ['sink'];
+    const links = [
+      ...generators.map((name): [string, string] => [name, 'router']),
+      ...sinks.map((name): [string, string] => ['router', name]),
     ];
-    const lab = await Lab.create({
-      hosts: [...generators, 'sink'],
-      routers: ['router'],
-      links: links.slice(0, generatorCount + 1),
-    });
-    const rig = new Rig(lab, generators);
-    await rig.build().catch(async (error) => {
+    // The first two links have the ADDRESSES.
+    links.splice(1, 0, ...links.splice(generatorCount, 1));
+    const lab = await Lab.create({ hosts: [...generators, ...sinks], routers: ['router'], links });
+    const rig = new Rig(lab, generators, sinks);
+    await rig.build(mix).catch(async (error) => {
       await rig.close();
       throw error;
     });
@@ -73,14 +76,23 @@ export class Rig {
     return this.generators.map((name) => `to-${name}`);
   }
 
+  get outputs(): string[] {
+    return this.sinks.map((name) => `to-${name}`);
+  }
+
   /** The rig as the load tool takes it. Call it once the hook is attached, which may restart NAPI. */
-  describe({ plain, marked, every = 0, flows = 1, destinations = 1 }: Traffic, generator = 'gen'): string {
-    const frame = (packet: Buffer): string =>
-      Buffer.concat([hexBytes(`${ROUTER_MAC} 020000000003 86dd`), packet]).toString('hex');
+  describe(traffic: Traffic, sent: number, generator = 'gen'): string {
+    const { plain, marked, every, flows, destinations } = traffic;
+    const frame = (packet: Buffer): (number | string)[] => [
+      ETHERNET_BYTES + (traffic.isTunnelled ? packet.length - plain.length : 0),
+      ETHERNET_BYTES + packet.length - traffic.datagramBytes,
+      Buffer.concat([hexBytes(`${ROUTER_MAC} 020000000003 ${etherTypeOf(packet)}`), packet]).toString('hex'),
+    ];
     const netns = `/run/netns/${this.lab.netns(generator)}`;
     return [
       netns,
       this.threadOf(`to-${generator}`),
+      sent,
       marked ? every : 0,
       flows,
       destinations,
@@ -90,7 +102,9 @@ export class Rig {
   }
 
   packetsAtSink(): number {
-    const counts = addon().mapLookup(this.received as Descriptor, word(0)) as Buffer;
+    const counts = Buffer.concat(
+      this.counters.map((counter) => addon().mapLookup(counter, word(0)) as Buffer),
+    );
     return Array.from({ length: counts.length / 8 }, (_, cpu) =>
       Number(counts.readBigUInt64LE(8 * cpu)),
     ).reduce((sum, count) => sum + count);
@@ -116,8 +130,9 @@ export class Rig {
     return thread;
   }
 
-  private async build(): Promise<void> {
+  private async build(mix?: Mix): Promise<void> {
     const { lab } = this;
+    if (mix === 'ipv4') addIpv4(lab);
     for (const { owner, name } of lab.ports) lab.run(owner, `ip link set ${name} mtu ${MTU}`);
     for (const host of lab.topology.hosts) {
       lab.sysctl(host, 'ipv6/conf/all/disable_ipv6', 1);
@@ -127,17 +142,31 @@ export class Rig {
       lab.run('router', `ip link set ${name} address ${ROUTER_MAC}`);
       lab.run('router', `ethtool -K ${name} gro on`);
     }
-    lab.run(
-      'router',
-      `ip -6 neighbour replace ${ADDRESSES.sink} lladdr ${SINK_MAC} dev to-sink nud permanent`,
-    );
-    lab.run('router', `ip -6 route add ${ADDRESSES.far} via ${ADDRESSES.sink}`);
+    this.addRoutes(mix);
     for (const generator of this.generators) {
       lab.run(generator, `ip link add feed-in mtu ${MTU} up type veth peer name feed mtu ${MTU}`);
       lab.run(generator, 'ip link set feed up');
       await this.attach(generator, 'feed', 'feed');
     }
-    this.received = await this.attach('sink', 'to-router', 'sink');
+    for (const sink of this.sinks) this.counters.push(await this.attach(sink, 'to-router', 'sink'));
+  }
+
+  private addRoutes(mix?: Mix): void {
+    const neighbour = (address: string, sink: string): string =>
+      `neighbour replace ${address} lladdr ${SINK_MAC} dev to-${sink} nud permanent`;
+    const via = (sink: string): string =>
+      mix === 'ipv4' ? ipv4Of(this.lab.address(sink)) : this.lab.address(sink);
+    const nextHops = this.sinks.map((sink) => `nexthop via ${via(sink)}`).join(' ');
+    const commands = [
+      neighbour(ADDRESSES.sink, 'sink'),
+      ...this.sinks.map((sink) => neighbour(via(sink), sink)),
+      `route add ${ADDRESSES.far} via ${ADDRESSES.sink}`,
+      ...Array.from(
+        { length: mix ? DESTINATIONS : 0 },
+        (_, index) => `route add ${destinationPrefix(index, mix)} ${nextHops}`,
+      ),
+    ];
+    this.lab.run('router', 'ip -batch -', commands.join('\n'));
   }
 
   /** Returns the program's counter. */

@@ -53,7 +53,7 @@ export async function measurePlain(testbed: Testbed, item: Case): Promise<number
 
 export async function measureCase(testbed: Testbed, hook: Hook, item: Case, plain: number): Promise<Outcome> {
   const { node, settings } = testbed;
-  await node.apply(configOf(item, hook, [settings.input], settings.output));
+  await node.apply(configOf(item, hook, [settings.input], [settings.output]));
   const { result, lost } = await readingEvents(node, () => send(testbed, item, false), { awake: true });
   const { runs, faults } = result;
   if (lost) faults.push(`${lost} events were lost; keep other work off the router`);
