@@ -8,6 +8,7 @@ import { useNetwork } from '../support/network';
 import { range } from '../support/range';
 import { HOOKS } from '../support/router';
 
+const FITS_A_RING = 60_000;
 const ROUTERS = ['r1', 'r2'];
 const scratch = useScratch();
 
@@ -55,7 +56,7 @@ describe.each([...HOOKS.map((hook) => [hook, '']), ['xdp', 'tcx']])(
           }
           for (const router of ROUTERS) await released(router, 'refresh');
         },
-        { pauseMs: 10 },
+        { pauseMs: 10, limit: FITS_A_RING },
       );
       expect(await stateOfR1()).toEqual(before);
 

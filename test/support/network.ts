@@ -16,6 +16,7 @@ export const SOURCE = 'fd00:1::1';
 
 const BURST = 32;
 const MAX_STREAM = 1_000_000;
+const DRAIN_MS = 500;
 
 export type Network = Awaited<ReturnType<typeof createNetwork>>;
 
@@ -40,14 +41,19 @@ async function createNetwork(hook, routers, ipv4) {
   /** Runs `action`, and gives each member's events meanwhile, by default the routers'. */
   async function eventsDuring(action: () => unknown, members = lab.topology.routers) {
     const readers = await Promise.all(members.map((member) => lab.node(member).openReader({})));
+    const reports = readers.map(() => []);
+    const drain = () => {
+      for (const [index, reader] of readers.entries())
+        for (let batch = reader.read(); batch; batch = reader.read()) reports[index].push(...batch);
+    };
+    // A fast host sends more in a long action than a ring holds.
+    const draining = setInterval(drain, DRAIN_MS);
     try {
       await action();
-      return readers.map((reader) => {
-        const events = [];
-        for (let batch = reader.read(); batch; batch = reader.read()) events.push(...batch);
-        return events;
-      });
+      drain();
+      return reports;
     } finally {
+      clearInterval(draining);
       for (const reader of readers) reader.close();
     }
   }
@@ -67,7 +73,7 @@ async function createNetwork(hook, routers, ipv4) {
   }
 
   /** Sends one flow for as long as `action` takes, and checks that every datagram arrives once. */
-  async function underTraffic(action: () => unknown, { pauseMs = 0 } = {}) {
+  async function underTraffic(action: () => unknown, { pauseMs = 0, limit = MAX_STREAM } = {}) {
     const port = nextPort++;
     const [sender, receiver] = [lab.udpSocket('source'), lab.udpSocket('sink', port)];
     let [sent, received, busy] = [0, 0, true];
@@ -78,7 +84,7 @@ async function createNetwork(hook, routers, ipv4) {
         sent += BURST;
         await until(() => received >= sent, 'every datagram');
         if (pauseMs) await sleep(pauseMs);
-      } while (busy && sent < MAX_STREAM);
+      } while (busy && sent < limit);
     };
     const acting = async () => action();
     const ended = await Promise.allSettled([
